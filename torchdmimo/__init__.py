@@ -1,0 +1,45 @@
+"""The uplink of distributed massive MIMO with 1-bit ADCs, in PyTorch.
+
+Names load on first use, so that importing the package, or asking its command for help, is quick.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from ._version import __version__
+
+if _TYPE_CHECKING:
+    from . import channels, functional, nn, optim, sionna
+    from .channels import load_channels
+    from .functional._csi import CSI
+    from .functional._units import db_to_linear, linear_to_db
+    from .optim import Solution, max_min_sindr, min_power
+    from .training.checkpoint import load_model
+
+__all__ = [
+    "CSI", "Solution", "__version__", "channels", "db_to_linear", "functional", "linear_to_db", "load_channels",
+    "load_model", "max_min_sindr", "min_power", "nn", "optim", "sionna",
+]  # fmt: skip
+
+_HOMES = {
+    "CSI": "functional._csi",
+    "Solution": "optim",
+    "db_to_linear": "functional._units",
+    "linear_to_db": "functional._units",
+    "load_channels": "channels",
+    "load_model": "training.checkpoint",
+    "max_min_sindr": "optim",
+    "min_power": "optim",
+}
+
+if not _TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        module = _import_module(f".{_HOMES.get(name, name)}", __name__)
+        globals()[name] = getattr(module, name) if name in _HOMES else module
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return list(__all__)

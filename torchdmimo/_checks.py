@@ -1,0 +1,134 @@
+"""Checks of arguments, with messages that name the cause."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import psutil
+import torch
+from torch import Tensor
+
+Values = Tensor | float | Sequence[float]
+
+
+def readable(x: Tensor) -> Tensor | None:
+    """The plain tensor behind ``x``, or None while tracing, when there are no values to look at."""
+    if torch.compiler.is_compiling():
+        return None
+    while torch._C._functorch.is_functorch_wrapped_tensor(x):
+        x = torch._C._functorch.get_unwrapped(x)
+    return None if x.is_meta or x.numel() == 0 else x.detach()
+
+
+def _first(bad: Tensor, x: Tensor) -> str:
+    index = bad.nonzero()[0].tolist()
+    return f"{x[tuple(index)].item():.6g}" + (f" at index {index}" if index else "")
+
+
+def finite(name: str, x: Tensor) -> None:
+    values = readable(x)
+    if values is not None and not math.isfinite(abs(values.sum().item())):
+        bad = ~values.isfinite()
+        if bad.any():
+            raise ValueError(f"{name} must be finite, but has {_first(bad, values)}")
+
+
+def nonnegative(name: str, x: Tensor, *, strict: bool = False) -> None:
+    values = readable(x)
+    if values is None:
+        return
+    low, high = (v.item() for v in torch.aminmax(values))
+    if (low > 0 if strict else low >= 0) and high < math.inf:
+        return
+    finite(name, values)
+    hint = "; it is linear, so convert dB or dBm with db_to_linear" if low < 0 else ""
+    found = _first(values <= 0 if strict else values < 0, values)
+    raise ValueError(f"{name} must be {'positive' if strict else 'non-negative'}, but has {found}{hint}")
+
+
+def choice(name: str, value: Any, options: Sequence[str]) -> str:
+    if not isinstance(value, str) or value.lower() not in options:
+        raise ValueError(f"{name} must be one of {', '.join(options)}; got {value!r}")
+    return value.lower()
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}")
+    return int(value)
+
+
+def complex_tensor(name: str, x: Any, axes: str) -> Tensor:
+    """Require a complex64 or complex128 tensor with at least the comma-separated ``axes``."""
+    if not isinstance(x, Tensor) or x.dtype not in (torch.complex64, torch.complex128):
+        found = x.dtype if isinstance(x, Tensor) else type(x).__name__
+        raise ValueError(f"{name} must be a complex64 or complex128 tensor; got {found}")
+    if axes and x.ndim <= axes.count(","):
+        raise ValueError(f"{name} must have shape [..., {axes}]; got {list(x.shape)}")
+    return x
+
+
+def real_dtype(x: Tensor) -> torch.dtype:
+    return torch.float64 if x.dtype in (torch.complex128, torch.float64) else torch.float32
+
+
+def real_tensor(name: str, value: Any, like: Tensor, **axes: int) -> Tensor:
+    """``value`` in the precision and on the device of ``like``, broadcast to the named trailing axes."""
+    if isinstance(value, Tensor):
+        x = value
+    else:
+        try:
+            x = torch.as_tensor(value, dtype=None if hasattr(value, "dtype") else real_dtype(like), device=like.device)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise ValueError(f"{name} must be a real number or tensor; got {value!r}") from error
+    if x.is_complex():
+        raise ValueError(f"{name} must be real; got {x.dtype}")
+    if x.dtype != real_dtype(like) or x.device != like.device:
+        x = x.to(device=like.device, dtype=real_dtype(like))
+    sizes = tuple(axes.values())
+    if not sizes or tuple(x.shape[-len(sizes) :]) == sizes:
+        return x
+    if x.ndim and (x.ndim < len(sizes) or any(n not in (1, m) for n, m in zip(x.shape[-len(sizes) :], sizes, strict=True))):
+        wanted = ", ".join(f"{axis}={size}" for axis, size in axes.items())
+        raise ValueError(f"{name} must be a scalar or have shape [..., {wanted}]; got {list(x.shape)}")
+    return x.expand(*x.shape[: -len(sizes)], *sizes)
+
+
+def batch_shape(**shapes: Sequence[int]) -> tuple[int, ...]:
+    """Broadcast batch shapes. (``torch.broadcast_shapes`` imports SymPy, which takes a second.)"""
+    out: tuple[int, ...] = ()
+    for shape in shapes.values():
+        rank = max(len(out), len(shape))
+        pairs = list(zip((1,) * (rank - len(out)) + out, (1,) * (rank - len(shape)) + tuple(shape), strict=True))
+        if any(a != b and a != 1 and b != 1 for a, b in pairs):
+            found = ", ".join(f"{name} {list(s)}" for name, s in shapes.items())
+            raise ValueError(f"the batch axes do not broadcast: {found}")
+        out = tuple(b if a == 1 else a for a, b in pairs)
+    return out
+
+
+class TooLargeError(ValueError, MemoryError):
+    """A job that cannot fit, refused before anything is allocated."""
+
+
+def _available_memory() -> int:
+    available = psutil.virtual_memory().available
+    try:  # Containers and batch schedulers grant less than the machine has.
+        with open("/sys/fs/cgroup/memory.max") as limit:  # noqa: PTH123
+            return int(min(available, int(limit.read())))
+    except (OSError, ValueError):
+        return int(available)
+
+
+def fits(what: str, size: float, device: torch.device | None = None) -> None:
+    """Refuse ``size`` bytes if the device does not have them."""
+    if torch.compiler.is_compiling() or size < 2**28:
+        return
+    if device is None or device.type == "cpu":
+        available = _available_memory()
+    elif device.type == "cuda":
+        available = torch.cuda.get_device_properties(device).total_memory
+    else:
+        return
+    if size > available:
+        raise TooLargeError(f"{what} needs about {size / 2**30:,.1f} GiB of memory; {available / 2**30:.1f} GiB is available")

@@ -1,0 +1,111 @@
+"""Small-scale fading. Channels are ``[..., B, M, K]``, in the precision and on the device of the gain."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._checks import Values
+from ..functional._csi import CSI, covariances, per_link
+from ..functional._model import safe_sqrt, widest
+from ..functional._uplink import gaussian
+
+
+def _gain(gain: Tensor) -> Tensor:
+    if not isinstance(gain, Tensor) or gain.ndim < 2 or not gain.is_floating_point():
+        found = f"{gain.dtype} {list(gain.shape)}" if isinstance(gain, Tensor) else type(gain).__name__
+        raise ValueError(f"gain must be a real tensor of shape [..., B, K]; got {found}")
+    _checks.nonnegative("gain", gain)
+    return gain
+
+
+def _angle(angle: Values, gain: Tensor) -> Tensor:
+    angle = _checks.real_tensor("angle", angle, gain, B=gain.shape[-2], K=gain.shape[-1])
+    _checks.finite("angle", angle)
+    return angle
+
+
+def rayleigh(gain: Tensor, antennas: int, *, generator: torch.Generator) -> Tensor:
+    """Uncorrelated fading, ``h_bk ~ CN(0, gain_bk I)``. Expand ``gain [..., B, K]`` for more draws.
+
+    Example:
+        >>> td.channels.rayleigh(torch.ones(2, 3).expand(10, 2, 3), 8, generator=torch.Generator()).shape
+        torch.Size([10, 2, 8, 3])
+    """
+    shape = (*_gain(gain).shape[:-1], _checks.count("antennas", antennas), gain.shape[-1])
+    return safe_sqrt(gain).unsqueeze(-2) * gaussian(shape, gain.dtype.to_complex(), gain.device, generator)
+
+
+def rician(gain: Tensor, angle: Values, antennas: int, k_factor: float, *, generator: torch.Generator) -> Tensor:
+    """A plane wave of random phase on a half-wavelength linear array, plus Rayleigh fading.
+
+    ``angle [..., B, K]`` is in radians from broadside, and ``k_factor`` is the linear ratio of their powers.
+
+    Example:
+        >>> td.channels.rician(torch.ones(1, 1), 0.3, 2, 1e12, generator=torch.Generator()).abs().flatten()
+        tensor([1.0000, 1.0000])
+    """
+    _checks.nonnegative("k_factor", torch.tensor(float(k_factor)))
+    gain, angle = torch.broadcast_tensors(_gain(gain), _angle(angle, gain))
+    scattered = rayleigh(gain, antennas, generator=generator)
+    phase = rayleigh(gain, 1, generator=generator).angle()
+    position = torch.arange(antennas, device=gain.device).unsqueeze(-1)
+    direct = safe_sqrt(gain).unsqueeze(-2) * torch.exp(1j * (phase + math.pi * position * angle.sin().unsqueeze(-2)))
+    return (math.sqrt(k_factor) * direct + scattered) / math.sqrt(1 + k_factor)
+
+
+def local_scattering(gain: Tensor, angle: Values, antennas: int, spread: float) -> Tensor:
+    """Covariances ``[..., B, K, M, M]`` of a half-wavelength linear array under Gaussian angular spread.
+
+    Entry ``(m, n)`` is ``gain E[exp(j pi (m - n) sin(angle + spread x))]`` for standard normal ``x``, with
+    angles in radians. The mean is integrated, not approximated for small spreads.
+
+    Example:
+        >>> td.channels.local_scattering(torch.ones(1, 1), 0.0, 2, spread=0.2).real[0, 0]
+        tensor([[1.0000, 0.8264],
+                [0.8264, 1.0000]])
+    """
+    _checks.nonnegative("spread", torch.tensor(float(spread)))
+    gain, angle = torch.broadcast_tensors(_gain(gain), _angle(angle, gain))
+    _checks.count("antennas", antennas)
+    _checks.fits("the channel covariances", 32 * gain.numel() * antennas**2, gain.device)
+    # The trapezoid rule is exact to rounding once it samples the fastest phase, pi M spread, with room.
+    nodes = torch.linspace(-8, 8, 49 + int(12 * antennas * spread), dtype=widest(gain), device=gain.device)
+    lag = torch.arange(antennas, device=gain.device)
+    column = torch.zeros(*gain.shape, antennas, dtype=nodes.dtype.to_complex(), device=gain.device)
+    for node, weight in zip(nodes, (-nodes.square() / 2).softmax(0), strict=True):
+        column = column + weight * torch.exp(1j * math.pi * lag * (angle.to(nodes) + spread * node).sin().unsqueeze(-1))
+    column = (gain.unsqueeze(-1) * column).to(gain.dtype.to_complex())
+    lower = column[..., (lag.unsqueeze(-1) - lag).abs()]
+    return lower.where(lag.unsqueeze(-1) >= lag, lower.conj())
+
+
+def correlated_rayleigh(covariance: Tensor, *, generator: torch.Generator) -> Tensor:
+    """``h_bk ~ CN(0, covariance_bk)``, from ``[..., B, K, M, M]`` matrices that may be singular.
+
+    Example:
+        >>> covariance = td.channels.local_scattering(torch.ones(2, 3), 0.0, 8, spread=0.2)
+        >>> td.channels.correlated_rayleigh(covariance, generator=torch.Generator()).shape
+        torch.Size([2, 8, 3])
+    """
+    covariances("covariance", covariance, _checks.complex_tensor("covariance", covariance, "B, K, M, M")[..., 0].mT)
+    values, vectors = torch.linalg.eigh(covariance.to(widest(covariance).to_complex()))
+    # The Hermitian root is unique, so a seed gives the same channel whatever phases the eigenvectors get.
+    root = ((vectors * values.clamp(min=0).sqrt().unsqueeze(-2)) @ vectors.mH).to(covariance.dtype)
+    return (root @ gaussian((*root.shape[:-1], 1), root.dtype, root.device, generator)).squeeze(-1).mT
+
+
+def noisy_estimate(h: Tensor, gain: Values, nmse: float, *, generator: torch.Generator) -> CSI:
+    """An MMSE estimate of the Rayleigh channel ``h`` with error variance ``nmse * gain``, without pilots.
+
+    Example:
+        >>> h = torch.ones(1, 8, 2, dtype=torch.complex64)
+        >>> td.channels.noisy_estimate(h, 1.0, 0.04, generator=torch.Generator()).error_var
+        tensor([[0.0400, 0.0400]])
+    """
+    if not 0 <= nmse < 1:
+        raise ValueError(f"nmse is linear and must lie in [0, 1); got {nmse}")
+    gain = per_link("gain", gain, _checks.complex_tensor("h", h, "B, M, K"))
+    noise = gaussian(h.shape, h.dtype, h.device, generator) * safe_sqrt(nmse * (1 - nmse) * gain).unsqueeze(-2)
+    return CSI((1 - nmse) * h + noise, error_var=nmse * gain, gain=gain)

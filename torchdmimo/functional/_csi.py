@@ -1,0 +1,129 @@
+"""What the central unit knows about the channel."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._checks import Values
+
+
+class CSI:
+    """A channel, or its estimate with the statistics of the estimation error.
+
+    Batch axes broadcast against each other. Indexing selects along them.
+
+    Args:
+        h: ``[..., B, M, K]`` complex channel or estimate. Results take its device and precision.
+        error_var: ``[..., B, K]`` variance of a white estimation error, per antenna.
+        error_cov: ``[..., B, K, M, M]`` covariance of a correlated one, instead of ``error_var``.
+        gain: ``[..., B, K]`` large-scale gain (the paper's delta); measured from the rest if absent.
+
+    Example:
+        >>> csi = td.CSI(torch.ones(10, 2, 8, 3, dtype=torch.complex64), error_var=0.5)
+        >>> csi[0], csi.gain[0, 0]
+        (CSI(batch=[], B=2, M=8, K=3, white error, torch.complex64), tensor([1.5000, 1.5000, 1.5000]))
+    """
+
+    def __init__(
+        self, h: Tensor, error_var: Values | None = None, error_cov: Tensor | None = None, gain: Values | None = None
+    ) -> None:
+        _checks.complex_tensor("h", h, "B, M, K")
+        rrhs, antennas, ues = h.shape[-3:]
+        if rrhs * antennas * ues == 0:
+            raise ValueError(f"h needs at least one RRH, antenna and UE; got shape {list(h.shape)}")
+        _checks.finite("h", h)
+        if error_var is not None and error_cov is not None:
+            raise ValueError("give error_var or error_cov, not both")
+        self.h = h
+        self.error_var = None if error_var is None else per_link("error_var", error_var, h)
+        self.error_cov = None if error_cov is None else covariances("error_cov", error_cov, h)
+        self._gain = None if gain is None else per_link("gain", gain, h)
+        self.batch_shape = _checks.batch_shape(**{n: x.shape[:-axes] for n, x, axes in self._fields()})
+
+    def _fields(self) -> list[tuple[str, Tensor, int]]:
+        fields = (("h", self.h, 3), ("error_var", self.error_var, 2), ("error_cov", self.error_cov, 4), ("gain", self._gain, 2))
+        return [(name, x, axes) for name, x, axes in fields if x is not None]
+
+    def _map(self, function: Callable[[Tensor, int], Tensor]) -> "CSI":
+        """Apply ``function(tensor, its non-batch axes)`` to each field; the values are not checked again."""
+        new = {name: function(x, axes) for name, x, axes in self._fields()}
+        out = object.__new__(CSI)
+        out.h, out.error_var, out.error_cov = new["h"], new.get("error_var"), new.get("error_cov")
+        out._gain = new.get("gain")
+        out.batch_shape = _checks.batch_shape(**{n: x.shape[:-axes] for n, x, axes in out._fields()})
+        return out
+
+    def _expand(self, batch: tuple[int, ...]) -> "CSI":
+        return self._map(lambda x, axes: x.expand(*batch, *x.shape[-axes:]))
+
+    def _white_error(self) -> Tensor:
+        """The error variance per link, averaged over an RRH's antennas."""
+        if self.error_cov is not None:
+            return self.error_cov.diagonal(dim1=-2, dim2=-1).real.mean(-1)
+        if self.error_var is not None:
+            return self.error_var
+        return self.h.new_zeros(self.h.shape[-3], self.h.shape[-1], dtype=_checks.real_dtype(self.h))
+
+    @property
+    def gain(self) -> Tensor:
+        """``[..., B, K]`` large-scale gain, as given or else the mean of ``|h|^2`` plus the error variance."""
+        if self._gain is not None:
+            return self._gain
+        return (self.h.conj() * self.h).real.mean(-2) + self._white_error()
+
+    def __getitem__(self, index: Any) -> "CSI":
+        index = index if isinstance(index, tuple) else (index,)
+        if not self.batch_shape and any(i is not None for i in index):
+            raise IndexError("this CSI has no batch axes to index")
+        return self._expand(self.batch_shape)._map(lambda x, axes: x[(*index, *[slice(None)] * axes)])
+
+    def to(self, *args: Any, **kwargs: Any) -> "CSI":
+        """Move to a device, or change precision. A real dtype stands for the complex one of its width."""
+        probe = self.h.new_empty(0, dtype=_checks.real_dtype(self.h)).to(*args, **kwargs)
+        real = _checks.real_dtype(probe)
+        return self._map(lambda x, _: x.to(probe.device, real.to_complex() if x.is_complex() else real))
+
+    def __repr__(self) -> str:
+        kind = "white error" if self.error_var is not None else "perfect" if self.error_cov is None else "correlated error"
+        rrhs, antennas, ues = self.h.shape[-3:]
+        return f"CSI(batch={list(self.batch_shape)}, B={rrhs}, M={antennas}, K={ues}, {kind}, {self.h.dtype})"
+
+
+def per_link(name: str, value: Values, h: Tensor) -> Tensor:
+    x = _checks.real_tensor(name, value, h, B=h.shape[-3], K=h.shape[-1])
+    _checks.nonnegative(name, x)
+    return x
+
+
+def covariances(name: str, value: Tensor, h: Tensor) -> Tensor:
+    """Check for Hermitian positive semi-definite ``[..., B, K, M, M]`` matrices that go with ``h``."""
+    rrhs, antennas, ues = h.shape[-3:]
+    if not isinstance(value, Tensor) or value.shape[-4:] != (rrhs, ues, antennas, antennas):
+        found = list(value.shape) if isinstance(value, Tensor) else type(value).__name__
+        raise ValueError(f"{name} must have shape [..., B={rrhs}, K={ues}, M={antennas}, M={antennas}]; got {found}")
+    _checks.finite(name, value)
+    x = _checks.readable(value)
+    if x is not None:
+        # The slack lets rounding and finite differences through.
+        scale = x.abs().amax((-2, -1), keepdim=True)
+        x = x / scale.where(scale > 0, 1)
+        if ((x - x.mH).abs() > 1e-3).any():
+            raise ValueError(f"{name} must be Hermitian")
+        if torch.linalg.cholesky_ex(x + 1e-3 * torch.eye(antennas, device=x.device)).info.any():
+            raise ValueError(f"{name} must be positive semi-definite")
+    return value.to(h.device, h.dtype)
+
+
+def operating_point(csi: CSI, power: Values, noise_power: Values, check: bool = True) -> tuple[Tensor, Tensor, tuple[int, ...]]:
+    """``power [..., K]`` and ``noise_power [..., B]`` as tensors, and the batch shape of all three."""
+    if not isinstance(csi, CSI):
+        raise ValueError(f"csi must be a CSI, as in CSI(h); got {type(csi).__name__}")
+    power = _checks.real_tensor("power", power, csi.h, K=csi.h.shape[-1])
+    noise = _checks.real_tensor("noise_power", noise_power, csi.h, B=csi.h.shape[-3])
+    if check:
+        _checks.nonnegative("power", power)
+        _checks.nonnegative("noise_power", noise, strict=True)
+    return power, noise, _checks.batch_shape(csi=csi.batch_shape, power=power.shape[:-1], noise_power=noise.shape[:-1])

@@ -1,0 +1,173 @@
+"""Bussgang LMMSE channel estimation from pilots that went through the ADCs."""
+
+import math
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._checks import Values
+from ..kernels import dense
+from ..kernels.implicit import inner
+from ..kernels.layout import LAW
+from ._csi import CSI, covariances, operating_point, per_link
+from ._model import safe_sqrt, widest
+from ._uplink import uplink
+
+
+def dft_pilots(
+    length: int, ues: int, dtype: torch.dtype = torch.complex64, device: torch.device | str | None = None
+) -> Tensor:
+    """The first ``ues`` columns of the ``length``-point DFT matrix, ``[T, K]``, of unit modulus.
+
+    Example:
+        >>> td.functional.dft_pilots(4, 2).imag.round().int().T
+        tensor([[ 0,  0,  0,  0],
+                [ 0, -1,  0,  1]], dtype=torch.int32)
+    """
+    if _checks.count("length", length) < _checks.count("ues", ues):
+        raise ValueError(f"{ues} orthogonal pilots need a length of at least {ues}; got {length}")
+    turns = torch.outer(torch.arange(length, device=device), torch.arange(ues, device=device)) % length
+    return torch.exp(-2j * math.pi / length * turns.to(dtype))
+
+
+def _estimator(pilots: Tensor, gain: Values, power: Values, noise_power: Values) -> tuple[Tensor, Tensor, Tensor]:
+    """Weights ``[..., B, T, K]`` with ``estimate = w^H r``, the error variance, and the gain."""
+    _checks.finite("pilots", _checks.complex_tensor("pilots", pilots, "T, K"))
+    if pilots.ndim != 2:
+        raise ValueError(f"pilots must have shape [T, K]; got {list(pilots.shape)}")
+    gain = _checks.real_tensor("gain", gain, pilots)
+    rrhs = gain.shape[-2] if gain.ndim > 1 else 1
+    gain = _checks.real_tensor("gain", gain, pilots, B=rrhs, K=pilots.shape[-1])
+    _checks.nonnegative("gain", gain)
+    links = CSI(pilots.new_zeros(rrhs, 1, pilots.shape[-1]), gain=gain)
+    power, noise, _ = operating_point(links, power, noise_power)
+    # Over time, one antenna's pilots follow the same model as data over the antennas.
+    x, wide_gain = pilots.to(widest(pilots).to_complex()), gain.to(widest(pilots))
+    received = wide_gain * power.unsqueeze(-2)
+    basis = x * (received @ (x.conj() * x).real.T + noise.unsqueeze(-1)).rsqrt().unsqueeze(-1)
+    solved = dense.solve(dense.covariance(basis, received), basis)
+    error = wide_gain * (1 - LAW * received * inner(basis, solved).squeeze(-2))
+    weights = solved * (wide_gain * safe_sqrt(LAW * power).unsqueeze(-2)).unsqueeze(-2)
+    return weights.to(pilots.dtype), error.to(gain.dtype), gain
+
+
+def estimation_error_var(pilots: Tensor, gain: Values, power: Values, noise_power: Values) -> Tensor:
+    """Error variance ``[..., B, K]`` of the Bussgang LMMSE estimate of an uncorrelated Rayleigh channel.
+
+    Args:
+        pilots: ``[T, K]`` complex symbols, all sent at once. Results take their device and precision.
+        gain: ``[..., B, K]`` large-scale gain.
+        power: ``[..., K]`` pilot powers.
+        noise_power: ``[..., B]`` noise plus dither during the pilots.
+
+    Example:
+        >>> td.functional.estimation_error_var(td.functional.dft_pilots(32, 4), torch.ones(1, 4), 1.0, 1.0).mean()
+        tensor(0.1479)
+    """
+    return _estimator(pilots, gain, power, noise_power)[1]
+
+
+def estimate_channel(r: Tensor, pilots: Tensor, gain: Values, power: Values, noise_power: Values) -> CSI:
+    """The Bussgang LMMSE estimate from received pilots ``r [..., T, B, M]``, with its error variance.
+
+    The other arguments are those of :func:`estimation_error_var`.
+
+    Example:
+        >>> pilots, h = td.functional.dft_pilots(32, 3), torch.ones(2, 8, 3, dtype=torch.complex64)
+        >>> td.functional.estimate_channel(td.functional.uplink(pilots, h, 1.0, 1.0), pilots, 1.0, 1.0, 1.0)
+        CSI(batch=[], B=2, M=8, K=3, white error, torch.complex64)
+    """
+    _checks.complex_tensor("r", r, "T, B, M")
+    if _checks.complex_tensor("pilots", pilots, "T, K").shape[-2] != r.shape[-3]:
+        raise ValueError(f"r [..., T, B, M] and pilots [T, K] differ in T: {list(r.shape)} and {list(pilots.shape)}")
+    gain = _checks.real_tensor("gain", gain, r, B=r.shape[-2], K=pilots.shape[-1])
+    weights, error, gain = _estimator(pilots.to(r), gain, power, noise_power)
+    return CSI(r.movedim(-3, -1) @ weights.conj(), error_var=error, gain=gain)
+
+
+def _correlated(r: Tensor, pilots: Tensor, covariance: Tensor, power: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """The estimate ``[..., B, M, K]`` and its error covariance, for DFT pilots.
+
+    The MT x MT covariance of an RRH's samples is then block circulant, so a DFT over time splits it, and
+    UE ``k`` is seen in one M x M block alone.
+    """
+    dtype, wide = r.dtype, widest(r).to_complex()
+    pilots, covariance, power = pilots.to(wide), covariance.to(wide), power[..., None, :, None, None]
+    received = covariance * power
+    scale = (received.sum(-3).diagonal(dim1=-2, dim2=-1).real + noise.unsqueeze(-1)).rsqrt().unsqueeze(-2)
+    received = received * (scale.unsqueeze(-1) * scale.unsqueeze(-2))
+    spectrum = dense.arcsine_law(received.sum(-3)).unsqueeze(-3)
+    for row in pilots[1:, :, None, None]:
+        lagged = torch.view_as_real((received * row).sum(-3, keepdim=True)).clamp(-1, 1)
+        spectrum = spectrum + LAW * row.conj() * torch.view_as_complex(lagged.asin())
+    cross = safe_sqrt(LAW * power.to(widest(r))) * scale.unsqueeze(-1) * covariance
+    solved = dense.solve(spectrum, cross)
+    despread = (r.to(wide).movedim(-3, -1) @ pilots.conj()).mT.unsqueeze(-1)
+    error = covariance - len(pilots) * cross.mH @ solved
+    return (solved.mH @ despread).squeeze(-1).mT.to(dtype), ((error + error.mH) / 2).to(dtype)
+
+
+def _pilots(length: int, ues: int, dtype: torch.dtype, device: torch.device | str) -> Tensor:
+    """A UE on its own gets the second DFT column: a constant pilot repeats the same distortion."""
+    return dft_pilots(length, 2 if ues == 1 < length else ues, dtype, device)[:, -ues:]
+
+
+@cache
+def _best_snr(length: int, ues: int) -> float:
+    """The total per-antenna SNR at which UEs of equal gain are estimated best."""
+    pilots, snr = _pilots(length, ues, torch.complex128, "cpu"), torch.logspace(-2, 3, 101, device="cpu").tolist()
+    errors = [estimation_error_var(pilots, 1.0, x / ues, 1.0).mean().item() for x in snr]
+    return snr[errors.index(min(errors))] if min(errors) < errors[-1] else math.inf
+
+
+def acquire_csi(
+    h: Tensor,
+    gain: Values,
+    power: Values,
+    noise_floor: Values,
+    *,
+    pilot_length: int = 128,
+    simultaneous: bool = False,
+    dither: bool = True,
+    covariance: Tensor | None = None,
+    generator: torch.Generator | None = None,
+) -> CSI:
+    """Send DFT pilots over the true channel ``h`` and through the ADCs, and return the estimate.
+
+    By default this is the paper's scheme: each UE sends ``pilot_length`` symbols alone, while each RRH
+    dithers down to the SNR of least error (-3 dB and an NMSE of 0.042 at length 128).
+
+    Args:
+        gain: ``[..., B, K]`` large-scale gain.
+        simultaneous: all UEs send at once, on the first K DFT columns.
+        dither: whether the RRHs dither during the pilots.
+        covariance: ``[..., B, K, M, M]`` covariance of a correlated channel. The result then has ``error_cov``.
+
+    Example:
+        >>> h = torch.randn(1, 8, 2, dtype=torch.complex64)
+        >>> td.functional.acquire_csi(h, gain=1.0, power=10.0, noise_floor=1.0).error_var.round(decimals=3)
+        tensor([[0.0420, 0.0420]])
+    """
+    power, floor, _ = operating_point(CSI(h), power, noise_floor)
+    gain = per_link("gain", gain, h)
+    covariance = None if covariance is None else covariances("covariance", covariance, h)
+    _checks.count("pilot_length", pilot_length)
+    estimates, errors = [], []
+    for ues in [slice(None)] if simultaneous else [slice(k, k + 1) for k in range(h.shape[-1])]:
+        p, g = power[..., ues], gain[..., ues]
+        pilots, noise = _pilots(pilot_length, p.shape[-1], h.dtype, h.device), floor
+        if dither:
+            noise = torch.maximum(floor, (g * p.unsqueeze(-2)).sum(-1) / _best_snr(*pilots.shape))
+        r = uplink(pilots, h[..., ues], p, noise, generator=generator)
+        if covariance is None:
+            part = estimate_channel(r, pilots, g, p, noise)
+            estimate, error = part.h, part._white_error()
+        else:
+            estimate, error = _correlated(r, pilots, covariance[..., ues, :, :], p, noise)
+        estimates.append(estimate)
+        errors.append(error)
+    if covariance is None:
+        return CSI(torch.cat(estimates, -1), error_var=torch.cat(errors, -1), gain=gain)
+    return CSI(torch.cat(estimates, -1), error_cov=torch.cat(errors, -3), gain=gain)

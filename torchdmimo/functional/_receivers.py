@@ -1,0 +1,64 @@
+"""The linear Bussgang receivers."""
+
+import math
+
+from torch import Tensor
+
+from .. import _checks
+from .._checks import Values
+from ..kernels.layout import LAW
+from ._csi import CSI
+from ._model import RECEIVERS, Model, ratio, safe_sqrt
+
+
+def combiner_weights(
+    csi: CSI, power: Values, noise_power: Values, receiver: str = "bmmse", *, engine: str = "auto"
+) -> Tensor:
+    """``w_k = A h_k`` for BMRC and ``w_k = sqrt(p_k) C_r^-1 A h_k`` for BMMSE, ``[..., B, M, K]``.
+
+    The arguments are those of :func:`sindr`. The gradient is the true one, through the solve.
+
+    Example:
+        >>> td.functional.combiner_weights(td.CSI(torch.ones(1, 1, 1, dtype=torch.complex64)), 1.0, 1.0)
+        tensor([[[0.5642+0.j]]])
+    """
+    receiver = _checks.choice("receiver", receiver, RECEIVERS)
+    model = Model(csi, power, noise_power, engine)
+    w = math.sqrt(LAW) * model.combiner(receiver)
+    if receiver == "bmmse":
+        w = w * safe_sqrt(model.power).unsqueeze(-2)
+    return w.unflatten(-2, csi.h.shape[-3:-1]).to(csi.h.dtype)
+
+
+def unbiased_weights(csi: CSI, power: Values, noise_power: Values, receiver: str, engine: str = "auto") -> Tensor:
+    """``[..., N, K]`` weights whose gain on their own UE's symbol is 1; zero for a UE that is not heard."""
+    model = Model(csi, power, noise_power, engine)
+    w = model.combiner(_checks.choice("receiver", receiver, RECEIVERS))
+    gain = (w.conj() * model.channel).real.sum(-2) * safe_sqrt(LAW * model.power)
+    return ratio(w, gain.unsqueeze(-2)).to(csi.h.dtype)
+
+
+def observations(r: Tensor, csi: CSI) -> Tensor:
+    """Check ``r [..., T, B, M]`` against the channel, and stack its antennas: ``[..., T, N]``."""
+    _checks.complex_tensor("r", r, "T, B, M")
+    if r.shape[-2:] != csi.h.shape[-3:-1]:
+        raise ValueError(f"r must have shape [..., T, B, M] to match h, {list(csi.h.shape)}; got {list(r.shape)}")
+    _checks.batch_shape(r=r.shape[:-3], csi=csi.batch_shape)
+    _checks.finite("r", r)
+    return r.flatten(-2).to(csi.h.dtype)
+
+
+def estimate_symbols(
+    r: Tensor, csi: CSI, power: Values, noise_power: Values, receiver: str = "bmmse", *, engine: str = "auto"
+) -> Tensor:
+    """Unbiased estimates ``w_k^H r / (sqrt(p_k) w_k^H A h_k)``, whose error variance is ``1 / SINDR``.
+
+    ``r`` is ``[..., T, B, M]`` and the result ``[..., T, K]``. A UE with no power or no channel gets 0.
+
+    Example:
+        >>> csi = td.CSI(torch.ones(1, 2, 1, dtype=torch.complex64))
+        >>> td.functional.estimate_symbols(torch.ones(5, 1, 2, dtype=torch.complex64), csi, 1.0, 1.0).shape
+        torch.Size([5, 1])
+    """
+    weights = unbiased_weights(csi, power, noise_power, receiver, engine)
+    return observations(r, csi) @ weights.conj()

@@ -1,0 +1,1 @@
+"""Private. The arcsine-law covariance as an operator: apply, solve, differentiate."""

@@ -1,0 +1,60 @@
+"""Numba decorators that cache compiled code wherever a cache can be written."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core.caching import FunctionCache
+
+# Sums may be reordered, which vectorises them. NaN and infinity keep their meaning.
+_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "error_model": "numpy"}
+
+_SOURCES = hashlib.sha256(b"".join(p.read_bytes() for p in sorted(Path(__file__).parents[1].rglob("*.py"))))
+
+
+class _Cache(FunctionCache):
+    """Numba watches only the file that defines a function; this also watches the files it inlines."""
+
+    def _index_key(self, sig: Any, codegen: Any) -> Any:
+        return (*super()._index_key(sig, codegen), _SOURCES.hexdigest())
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        try:
+            super().save_overload(sig, data)
+        except OSError:  # A full disk costs the next process a compilation, and nothing else.
+            return
+
+
+def _cached(compiled: Any, function: Callable[..., Any]) -> Any:
+    try:
+        compiled._cache = _Cache(function)
+    except RuntimeError:  # Neither the install nor the user's cache folder is writable.
+        return compiled
+    return compiled
+
+
+def inner(function: Callable[..., Any]) -> Any:
+    """Compile a function that only compiled code calls."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """As :func:`inner`, for a function whose vectors must stay in its caller's registers."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)(function)
+
+
+def entry(function: Callable[..., Any]) -> Any:
+    """Compile a function that Python calls; it releases the GIL."""
+    return _cached(numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function), function)
+
+
+def task(function: Callable[..., Any]) -> Any:
+    """Compile ``void function(int64 *)`` now, as a C function for a team of threads."""
+    from numba.core.ccallback import CFunc
+    from numba.types import CPointer, int64, void
+
+    compiled = _cached(CFunc(function, ((CPointer(int64),), void), locals={}, options=_OPTIONS), function)
+    compiled.compile()
+    return compiled

@@ -1,0 +1,253 @@
+"""Explicit SIMD vectors and raw pointers for Numba.
+
+LLVM's auto-vectoriser neither keeps a block of accumulators in registers nor uses 512-bit vectors, so
+the passes spell their vectors out. LLVM lowers these generic vectors for any CPU. Each intrinsic takes
+Numba's typing context first; callers leave that argument out.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils, codegen, config
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+VECTOR_BITS = 512 if "+avx512f" in (config.CPU_FEATURES or codegen.get_host_cpu_features()) else 256
+_I32 = ir.IntType(32)
+
+
+class Vector(types.Type):
+    """One SIMD register of float32 or float64."""
+
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        self.lanes = VECTOR_BITS // dtype.bitwidth
+        super().__init__(name=f"Vector({dtype} x {self.lanes})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Vector) -> None:
+        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.lanes))
+
+
+def _broadcast(context: Any, builder: Any, value: Any, source: Any, kind: Vector) -> Any:
+    if isinstance(source, Vector):
+        return value
+    empty = ir.Constant(context.get_value_type(kind), ir.Undefined)
+    first = builder.insert_element(empty, context.cast(builder, value, source, kind.dtype), _I32(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_I32, kind.lanes), None))
+
+
+def _llvm(builder: Any, name: str, kind: Vector, result: Any, args: list[Any], flags: Any = ()) -> Any:
+    signature = ir.FunctionType(result, [a.type for a in args])
+    name = f"llvm.{name}.v{kind.lanes}f{kind.dtype.bitwidth}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args, fastmath=flags)
+
+
+def _arithmetic(symbol: Callable[..., Any], instruction: str) -> None:
+    """Define an operator between a vector and a vector or a scalar."""
+
+    @type_callable(symbol)
+    def _typer(context: Any) -> Any:
+        return lambda a, b: next((x for x in (a, b) if isinstance(x, Vector)), None)
+
+    def lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        a, b = (_broadcast(context, builder, *x, sig.return_type) for x in zip(args, sig.args, strict=True))
+        return getattr(builder, instruction)(a, b, flags=("contract",))
+
+    for pair in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
+        lower_builtin(symbol, *pair)(lower)
+
+
+for _symbol, _instruction in ((operator.add, "fadd"), (operator.sub, "fsub"), (operator.mul, "fmul")):
+    _arithmetic(_symbol, _instruction)
+
+
+def _elementwise(emit: Callable[..., Any], *kinds: Any) -> tuple[Any, Any]:
+    """Signature and code of an operation whose first operand is a vector; scalars are broadcast."""
+
+    def code(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return emit(builder, *(_broadcast(context, builder, *x, kinds[0]) for x in zip(args, kinds, strict=True)))
+
+    return kinds[0](*kinds), code
+
+
+@intrinsic
+def absolute(typing: Any, x: Any) -> Any:
+    return _elementwise(lambda b, v: _llvm(b, "fabs", x, v.type, [v]), x)
+
+
+@intrinsic
+def copysign(typing: Any, x: Any, sign: Any) -> Any:
+    return _elementwise(lambda b, v, s: _llvm(b, "copysign", x, v.type, [v, s]), x, sign)
+
+
+@intrinsic
+def sqrt(typing: Any, x: Any) -> Any:
+    return _elementwise(lambda b, v: _llvm(b, "sqrt", x, v.type, [v]), x)
+
+
+@intrinsic
+def rsqrt(typing: Any, x: Any) -> Any:
+    """``1 / sqrt(x)``, by the hardware's estimate and a Newton step where there is one."""
+
+    def code(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        root = _llvm(builder, "sqrt", x, args[0].type, [args[0]], ("fast",))
+        return builder.fdiv(ir.Constant(root.type, [1.0] * x.lanes), root, flags=("fast",))
+
+    return x(x), code
+
+
+@intrinsic
+def maximum(typing: Any, x: Any, y: Any) -> Any:
+    return _elementwise(lambda b, v, w: b.select(b.fcmp_ordered(">", v, w), v, w), x, y)
+
+
+@intrinsic
+def where_above(typing: Any, x: Any, limit: Any, above: Any, otherwise: Any) -> Any:
+    return _elementwise(lambda b, v, w, p, q: b.select(b.fcmp_ordered(">", v, w), p, q), x, limit, above, otherwise)
+
+
+@intrinsic
+def any_above(typing: Any, x: Any, limit: Any) -> Any:
+    def code(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        mask = builder.fcmp_ordered(">", args[0], _broadcast(context, builder, args[1], limit, x))
+        bits = ir.IntType(x.lanes)
+        return builder.icmp_unsigned("!=", builder.bitcast(mask, bits), bits(0))
+
+    return types.boolean(x, limit), code
+
+
+@intrinsic
+def keep_after(typing: Any, x: Any, lane: Any) -> Any:
+    """Zero the lanes up to and including ``lane``."""
+
+    def code(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        index = ir.Constant(args[0].type, [float(i) for i in range(x.lanes)])
+        keep = builder.fcmp_ordered(">", index, _broadcast(context, builder, args[1], lane, x))
+        return builder.select(keep, args[0], ir.Constant(args[0].type, None))
+
+    return x(x, lane), code
+
+
+@intrinsic
+def total(typing: Any, x: Any) -> Any:
+    def code(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        scalar = context.get_value_type(x.dtype)
+        return _llvm(builder, "vector.reduce.fadd", x, scalar, [scalar(-0.0), args[0]], ("reassoc",))
+
+    return x.dtype(x), code
+
+
+@intrinsic
+def add_totals(typing: Any, pointer: Any, offset: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """Add the totals of four vectors to four consecutive numbers, in fewer steps than one by one."""
+
+    def code(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        def fold(x: Any, y: Any, low: list[int], step: int) -> Any:
+            masks = (ir.Constant(ir.VectorType(_I32, len(low)), [i + s for i in low]) for s in (0, step))
+            return builder.fadd(*(builder.shuffle_vector(x, y, mask) for mask in masks))
+
+        n = a.lanes
+        pairs = [i - i % 2 + i % 2 * n for i in range(n)]
+        quads = [i - i % 4 + i % 2 + i % 4 // 2 * n for i in range(n)]
+        sums = fold(fold(args[2], args[3], pairs, 1), fold(args[4], args[5], pairs, 1), quads, 2)
+        while n > 4:
+            n //= 2
+            sums = fold(sums, sums, list(range(n)), n)
+        address = builder.bitcast(builder.gep(args[0], [args[1]]), sums.type.as_pointer())
+        builder.store(builder.fadd(builder.load(address, align=1), sums), address, align=1)
+
+    return types.void(pointer, types.int64, a, b, c, d), code
+
+
+@intrinsic
+def polynomial(typing: Any, x: Any, single: Any, double: Any) -> Any:
+    """Horner's rule on the coefficients, lowest first, that belong to the precision of ``x``."""
+
+    def code(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        terms = cgutils.unpack_tuple(builder, args[1 if x.dtype.bitwidth == 32 else 2])
+        value, *rest = (_broadcast(context, builder, c, types.float64, x) for c in reversed(terms))
+        for term in rest:
+            value = _llvm(builder, "fmuladd", x, value.type, [value, args[0], term])
+        return value
+
+    return x(x, single, double), code
+
+
+@intrinsic
+def lanes(typing: Any, pointer: Any) -> Any:
+    return types.int64(pointer), lambda context, *_: context.get_constant(types.int64, Vector(pointer.dtype).lanes)
+
+
+@intrinsic
+def zero(typing: Any, pointer: Any) -> Any:
+    kind = Vector(pointer.dtype)
+    return kind(pointer), lambda context, *_: ir.Constant(context.get_value_type(kind), None)
+
+
+@intrinsic
+def load(typing: Any, pointer: Any, offset: Any) -> Any:
+    kind = Vector(pointer.dtype)
+
+    def code(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        address = builder.bitcast(builder.gep(args[0], [args[1]]), context.get_value_type(kind).as_pointer())
+        return builder.load(address, align=1)
+
+    return kind(pointer, types.int64), code
+
+
+@intrinsic
+def store(typing: Any, pointer: Any, offset: Any, value: Any) -> Any:
+    def code(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        address = builder.bitcast(builder.gep(args[0], [args[1]]), args[2].type.as_pointer())
+        builder.store(args[2], address, align=1)
+
+    return types.void(pointer, types.int64, value), code
+
+
+@intrinsic
+def pointer_at(typing: Any, address: Any, like: Any) -> Any:
+    """A pointer, from an integer, to numbers of the type of ``like``."""
+    kind = types.CPointer(like)
+
+    def code(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return builder.inttoptr(args[0], context.get_value_type(kind))
+
+    return kind(types.int64, like), code
+
+
+@intrinsic
+def advance(typing: Any, pointer: Any, offset: Any) -> Any:
+    return pointer(pointer, types.int64), lambda context, builder, sig, args: builder.gep(args[0], [args[1]])
+
+
+@intrinsic
+def keep(typing: Any, arrays: Any) -> Any:
+    """Hold arrays up to here. Numba frees an array after its last use by name, whatever points into it."""
+    return types.void(arrays), lambda *_: None
+
+
+@intrinsic
+def claim(typing: Any, counter: Any) -> Any:
+    """Return ``counter[0]`` and add one to it, atomically."""
+
+    def code(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return builder.atomic_rmw("add", args[0], ir.IntType(64)(1), "monotonic")
+
+    return types.int64(counter), code
+
+
+@intrinsic
+def call(typing: Any, function: Any, args: Any) -> Any:
+    """Call the ``void`` C function at an address with a tuple of integers or addresses."""
+
+    def code(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        items = cgutils.unpack_tuple(builder, values[1])
+        kind = ir.FunctionType(ir.VoidType(), [item.type for item in items])
+        builder.call(builder.inttoptr(values[0], kind.as_pointer()), items)
+
+    return types.void(types.int64, args), code

@@ -1,0 +1,109 @@
+"""Preconditioned conjugate gradients for ``C_r w = e``, compiled, on planar columns."""
+
+from typing import Any
+
+import numpy as np
+
+from ..layout import LAW
+from . import planar, simd
+from .jit import inner
+from .planar import mix, real_dot, start
+from .simd import load, store
+
+
+@inner
+def multiply(team: Any, single: bool, antennas: int, basis: Any, weight: Any, w: Any, out: Any) -> None:
+    """``out = C_r w``."""
+    none = np.int64(0)
+    planar.run(team, single, antennas, (basis, weight, w, weight, w), none, len(w), none, out)
+    for k in range(len(w)):
+        mix(start(out, k), LAW, start(out, k), 1.0, start(w, k), w.shape[2])
+
+
+@inner
+def _precondition(inverse: Any, factor: Any, rank: int, r: Any, z: Any, n: int) -> None:
+    """``z = (diag(inverse) - F F^H) r`` for one column, with the first ``rank`` columns of ``F``."""
+    step = simd.lanes(r)
+    for i in range(0, n, step):
+        store(z, i, load(inverse, i) * load(r, i))
+        store(z, n + i, load(inverse, i) * load(r, n + i))
+    for column in range(0, rank, 2):
+        f = simd.advance(factor, column * 2 * n)
+        re0 = im0 = re1 = im1 = simd.zero(r)
+        for i in range(0, n, step):
+            x, y = load(r, i), load(r, n + i)
+            a, b, c, d = load(f, i), load(f, n + i), load(f, 2 * n + i), load(f, 3 * n + i)
+            re0, im0 = re0 + (a * x + b * y), im0 + (a * y - b * x)
+            re1, im1 = re1 + (c * x + d * y), im1 + (c * y - d * x)
+        u0, v0, u1, v1 = simd.total(re0), simd.total(im0), simd.total(re1), simd.total(im1)
+        for i in range(0, n, step):
+            a, b, c, d = load(f, i), load(f, n + i), load(f, 2 * n + i), load(f, 3 * n + i)
+            store(z, i, load(z, i) - a * u0 + b * v0 - c * u1 + d * v1)
+            store(z, n + i, load(z, n + i) - a * v0 - b * u0 - c * v1 - d * u1)
+
+
+@inner
+def _woodbury(basis: Any, weight: Any) -> Any:
+    """Invert the arcsine's linear term, diagonal plus rank K, one column at a time."""
+    rank, _, n = basis.shape
+    inverse, factor, z = planar.zeros(1, n), planar.zeros(rank + 1, n), planar.zeros(1, n)
+    for k in range(rank):
+        for i in range(n):
+            inverse[0, 0, i] += weight[k] * (basis[k, 0, i] ** 2 + basis[k, 1, i] ** 2)
+    for i in range(n):
+        inverse[0, 0, i] = 1 / (1 - LAW * inverse[0, 0, i])
+    for k in range(rank):
+        _precondition(start(inverse, 0), start(factor, 0), k, start(basis, k), start(z, 0), n)
+        share = LAW * weight[k]
+        scale = np.sqrt(share / (1 + share * real_dot(start(basis, k), start(z, 0), n)))
+        mix(start(factor, k), scale, start(z, 0), 0.0, start(z, 0), n)
+    simd.keep((z,))
+    return inverse, factor
+
+
+@inner
+def conjugate_gradients(
+    team: Any, single: bool, antennas: int, basis: Any, weight: Any, w: Any, warm: bool, tolerance: float, limit: int
+) -> int:
+    """Overwrite ``w`` with ``C_r^-1 basis``; return the passes taken, negated if not converged.
+
+    A warm ``w`` is the first search direction. On return ``w^H C_r w = Re(w^H basis)`` holds for each
+    column, converged or not, so the SINDR that follows is that of a real combiner.
+    """
+    rank, _, n = basis.shape
+    inverse, factor = _woodbury(basis, weight)
+    residual, direction, image = planar.zeros(rank, n), planar.zeros(rank, n), planar.zeros(rank, n)
+    spare, error = planar.zeros(1, n), np.empty(rank)
+    z = start(spare, 0)
+    for k in range(rank):
+        r, d = start(residual, k), start(direction, k)
+        mix(r, 1.0, start(basis, k), 0.0, r, n)
+        if warm:
+            mix(d, 1.0, start(w, k), 0.0, d, n)
+        else:
+            _precondition(start(inverse, 0), start(factor, 0), rank, r, d, n)
+        mix(start(w, k), 0.0, r, 0.0, r, n)
+        error[k] = np.inf if warm else real_dot(r, d, n)
+    count, done = 0, False
+    while not done and count < limit:
+        multiply(team, single, antennas, basis, weight, direction, image)
+        count, done = count + 1, True
+        for k in range(rank):
+            r, d, x = start(residual, k), start(direction, k), start(w, k)
+            curvature = real_dot(d, start(image, k), n)
+            step = real_dot(d, r, n) / curvature if curvature > 0 else 0.0
+            mix(x, 1.0, x, step, d, n)
+            mix(r, 1.0, r, -step, start(image, k), n)
+            _precondition(start(inverse, 0), start(factor, 0), rank, r, z, n)
+            new, gain = real_dot(r, z, n), real_dot(x, start(basis, k), n)
+            converged = new <= tolerance * gain * (1 - LAW * weight[k] * gain)
+            # A converged column goes on for free, but not so far that float32 underflows.
+            mix(d, 1.0 if new > 1e-30 else 0.0, z, new / error[k] if new > 1e-30 else 0.0, d, n)
+            error[k], done = max(new, 1e-30), done and converged
+    for k in range(rank):
+        x = start(w, k)
+        gain = real_dot(x, start(basis, k), n)
+        output = gain - real_dot(x, start(residual, k), n)
+        mix(x, gain / output if output > 0 else 0.0, x, 0.0, x, n)
+    simd.keep((inverse, factor, residual, direction, image, spare))
+    return count if done else -count

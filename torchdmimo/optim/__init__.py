@@ -1,0 +1,9 @@
+"""Solvers for the UE powers and the RRH dither."""
+
+from ._api import max_min_sindr, min_power
+from ._auto import Auto
+from ._bcd import BCD
+from ._gradient import Gradient
+from ._solution import Solution
+
+__all__ = ["BCD", "Auto", "Gradient", "Solution", "max_min_sindr", "min_power"]

@@ -1,0 +1,65 @@
+"""Where the searches start. The SINDR has about one peak for each tier of RRH distance."""
+
+import torch
+from torch import Tensor
+
+from ._problem import Problem
+
+_TIERS = 4
+
+
+def balanced(problem: Problem, exponent: float = 1.0) -> Tensor:
+    """``[P, K]`` fractional power control, scaled so that one UE is at its cap."""
+    shape = (problem.target / problem.snr.sum(-2).where(problem.served, 1)) ** exponent
+    room = (problem.cap / shape).where(problem.served, torch.inf).amin(-1, keepdim=True)
+    return (shape * room).minimum(problem.cap)
+
+
+def matched_dither(problem: Problem, power: Tensor, level: Tensor | float = 1.0) -> Tensor:
+    """Noise over the floor that holds each RRH's per-antenna SNR down to ``1 / level``."""
+    received = problem.received(power)
+    return (level * received).clamp(min=1) if problem.dither else torch.ones_like(received)
+
+
+def tier_powers(problem: Problem, power: Tensor) -> Tensor:
+    """``[tiers, P, K]`` multiples of ``power`` that bring an RRH to 0 dB, from the nearest to the farthest."""
+    received = problem.received(power).sort(-1, descending=True).values
+    received = received.where(received > 0, received[:, :1]).clamp(min=1e-300)
+    ranks = torch.linspace(0, received.shape[-1] - 1, min(_TIERS, received.shape[-1]), device=power.device)
+    return (power / received[:, ranks.round().long()].T.unsqueeze(-1)).minimum(problem.cap)
+
+
+def logarithms(power: Tensor, dither: Tensor) -> Tensor:
+    return torch.cat([power, dither], -1).log()
+
+
+def _scattered(problem: Problem, count: int, top: bool) -> Tensor:
+    """Quasi-random starts. Coordinates go to UEs and RRHs by strength, so that their order is immaterial."""
+    rrhs, ues = problem.snr.shape[-2:]
+    with torch.device("cpu"):
+        sample = torch.quasirandom.SobolEngine(1 + ues + rrhs, scramble=True, seed=0).draw(count, dtype=torch.float64)
+    level, by_ue, by_rrh = sample.to(problem.cap).split([1, ues, rrhs], -1)
+    by_ue = by_ue[:, problem.snr.sum(-2).argsort(-1).argsort(-1)]
+    by_rrh = by_rrh[:, problem.snr.sum(-1).argsort(-1).argsort(-1)]
+    tiers = tier_powers(problem, balanced(problem))
+    bottom, ceiling = tiers[0], problem.cap.minimum(1e2 / problem.snr.where(problem.snr > 0, torch.inf).amin(-2).clamp(max=1e300))
+    share = (1.0 if top else level.unsqueeze(-1)) + 0.9 * (by_ue - (0.8 if top else 0.5))
+    power = (bottom * (ceiling / bottom).clamp(min=10) ** share).minimum(problem.cap)
+    return logarithms(power, matched_dither(problem, power, 10 ** (3 * by_rrh - 2)))
+
+
+def starts(problem: Problem, thrift: bool, extra: int) -> Tensor:
+    """``[S, P, K + B]`` logarithms of the powers and of the noise over its floor."""
+    even = balanced(problem)
+    tiers = tier_powers(problem, even)
+    # With dither, a higher tier can imitate any lower one, so max-min starts at the top alone.
+    top = problem.dither and not thrift
+    full = problem.cap.where(problem.capped, even)
+    powers = [even, full] if top else [*tiers, even, full]
+    points = [logarithms(power, matched_dither(problem, power)) for power in powers]
+    if top:
+        points.append(logarithms(full, torch.ones_like(problem.floor)))
+    if thrift:
+        unquantised = problem.target / (problem.csi.h.shape[-2] * problem.snr.sum(-2)).where(problem.served, 1)
+        points.insert(0, logarithms((2 * unquantised).minimum(tiers[0]), torch.ones_like(problem.floor)))
+    return torch.cat([torch.stack(points), _scattered(problem, extra, top)]) if extra else torch.stack(points)
