@@ -15,7 +15,9 @@ def matrices(csi, power, noise):
     for k in range(ues):
         c_y = c_y + power[k].double() * torch.outer(h[:, k], h[:, k].conj())
         if csi.error_var is not None:
-            c_y = c_y + power[k].double() * torch.diag(csi.error_var[:, k].double().repeat_interleave(antennas))
+            c_y = c_y + power[k].double() * torch.diag(
+                csi.error_var[:, k].double().repeat_interleave(antennas)
+            )
         if csi.error_cov is not None:
             c_y = c_y + power[k].double() * torch.block_diag(*csi.error_cov[:, k].cdouble())
     scale = c_y.diagonal().real.rsqrt()

@@ -1,4 +1,20 @@
 """Geometry, fading and channel files."""
 
 from ._fading import correlated_rayleigh, local_scattering, noisy_estimate, rayleigh, rician
-from ._geometry import arrival_angle, circle_cluster, path_gain, random_drop, rrh_grid, shadowing, square_cluster
+from ._geometry import (
+    arrival_angle,
+    circle_cluster,
+    path_gain,
+    random_drop,
+    rrh_grid,
+    shadowing,
+    square_cluster,
+)
+from ._load import load_channels, load_csi
+from ._tables import load_gains, load_positions
+
+__all__ = [
+    "arrival_angle", "circle_cluster", "correlated_rayleigh", "load_channels", "load_csi", "load_gains",
+    "load_positions", "local_scattering", "noisy_estimate", "path_gain", "random_drop", "rayleigh", "rician",
+    "rrh_grid", "shadowing", "square_cluster",
+]  # fmt: skip

@@ -37,7 +37,9 @@ def rayleigh(gain: Tensor, antennas: int, *, generator: torch.Generator) -> Tens
     return safe_sqrt(gain).unsqueeze(-2) * gaussian(shape, gain.dtype.to_complex(), gain.device, generator)
 
 
-def rician(gain: Tensor, angle: Values, antennas: int, k_factor: float, *, generator: torch.Generator) -> Tensor:
+def rician(
+    gain: Tensor, angle: Values, antennas: int, k_factor: float, *, generator: torch.Generator
+) -> Tensor:
     """A plane wave of random phase on a half-wavelength linear array, plus Rayleigh fading.
 
     ``angle [..., B, K]`` is in radians from broadside, and ``k_factor`` is the linear ratio of their powers.
@@ -51,7 +53,9 @@ def rician(gain: Tensor, angle: Values, antennas: int, k_factor: float, *, gener
     scattered = rayleigh(gain, antennas, generator=generator)
     phase = rayleigh(gain, 1, generator=generator).angle()
     position = torch.arange(antennas, device=gain.device).unsqueeze(-1)
-    direct = safe_sqrt(gain).unsqueeze(-2) * torch.exp(1j * (phase + math.pi * position * angle.sin().unsqueeze(-2)))
+    direct = safe_sqrt(gain).unsqueeze(-2) * torch.exp(
+        1j * (phase + math.pi * position * angle.sin().unsqueeze(-2))
+    )
     return (math.sqrt(k_factor) * direct + scattered) / math.sqrt(1 + k_factor)
 
 
@@ -75,7 +79,9 @@ def local_scattering(gain: Tensor, angle: Values, antennas: int, spread: float) 
     lag = torch.arange(antennas, device=gain.device)
     column = torch.zeros(*gain.shape, antennas, dtype=nodes.dtype.to_complex(), device=gain.device)
     for node, weight in zip(nodes, (-nodes.square() / 2).softmax(0), strict=True):
-        column = column + weight * torch.exp(1j * math.pi * lag * (angle.to(nodes) + spread * node).sin().unsqueeze(-1))
+        column = column + weight * torch.exp(
+            1j * math.pi * lag * (angle.to(nodes) + spread * node).sin().unsqueeze(-1)
+        )
     column = (gain.unsqueeze(-1) * column).to(gain.dtype.to_complex())
     lower = column[..., (lag.unsqueeze(-1) - lag).abs()]
     return lower.where(lag.unsqueeze(-1) >= lag, lower.conj())
@@ -89,7 +95,9 @@ def correlated_rayleigh(covariance: Tensor, *, generator: torch.Generator) -> Te
         >>> td.channels.correlated_rayleigh(covariance, generator=torch.Generator()).shape
         torch.Size([2, 8, 3])
     """
-    covariances("covariance", covariance, _checks.complex_tensor("covariance", covariance, "B, K, M, M")[..., 0].mT)
+    covariances(
+        "covariance", covariance, _checks.complex_tensor("covariance", covariance, "B, K, M, M")[..., 0].mT
+    )
     values, vectors = torch.linalg.eigh(covariance.to(widest(covariance).to_complex()))
     # The Hermitian root is unique, so a seed gives the same channel whatever phases the eigenvectors get.
     root = ((vectors * values.clamp(min=0).sqrt().unsqueeze(-2)) @ vectors.mH).to(covariance.dtype)
@@ -107,5 +115,7 @@ def noisy_estimate(h: Tensor, gain: Values, nmse: float, *, generator: torch.Gen
     if not 0 <= nmse < 1:
         raise ValueError(f"nmse is linear and must lie in [0, 1); got {nmse}")
     gain = per_link("gain", gain, _checks.complex_tensor("h", h, "B, M, K"))
-    noise = gaussian(h.shape, h.dtype, h.device, generator) * safe_sqrt(nmse * (1 - nmse) * gain).unsqueeze(-2)
+    noise = gaussian(h.shape, h.dtype, h.device, generator) * safe_sqrt(nmse * (1 - nmse) * gain).unsqueeze(
+        -2
+    )
     return CSI((1 - nmse) * h + noise, error_var=nmse * gain, gain=gain)

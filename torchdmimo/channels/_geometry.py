@@ -52,7 +52,12 @@ def circle_cluster(ues: int, radius: float = 10.0, distance: float = 0.0) -> Ten
 
 
 def random_drop(
-    count: int, side: float = 100.0, height: float = 0.0, *, batch: tuple[int, ...] = (), generator: torch.Generator
+    count: int,
+    side: float = 100.0,
+    height: float = 0.0,
+    *,
+    batch: tuple[int, ...] = (),
+    generator: torch.Generator,
 ) -> Tensor:
     """``[*batch, count, 3]`` positions uniform over the square from the origin to ``(side, side)``.
 
@@ -60,7 +65,9 @@ def random_drop(
         >>> td.channels.random_drop(4, batch=(10,), generator=torch.Generator()).shape
         torch.Size([10, 4, 3])
     """
-    x, y = side * torch.rand(2, *batch, _checks.count("count", count), generator=generator, device=generator.device)
+    x, y = side * torch.rand(
+        2, *batch, _checks.count("count", count), generator=generator, device=generator.device
+    )
     return _at_height(x, y, height)
 
 
@@ -77,7 +84,9 @@ def offsets(rrh_positions: Tensor, ue_positions: Tensor) -> Tensor:
     return offset
 
 
-def path_gain(rrh_positions: Tensor, ue_positions: Tensor, reference_db: float = -61.0, exponent: float = 3.0) -> Tensor:
+def path_gain(
+    rrh_positions: Tensor, ue_positions: Tensor, reference_db: float = -61.0, exponent: float = 3.0
+) -> Tensor:
     """Linear gains ``[..., B, K]`` of ``reference_db - 10 exponent log10(distance)`` dB; the defaults are
     the paper's, at 28 GHz.
 

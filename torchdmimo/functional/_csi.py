@@ -28,7 +28,11 @@ class CSI:
     """
 
     def __init__(
-        self, h: Tensor, error_var: Values | None = None, error_cov: Tensor | None = None, gain: Values | None = None
+        self,
+        h: Tensor,
+        error_var: Values | None = None,
+        error_cov: Tensor | None = None,
+        gain: Values | None = None,
     ) -> None:
         _checks.complex_tensor("h", h, "B, M, K")
         rrhs, antennas, ues = h.shape[-3:]
@@ -44,7 +48,12 @@ class CSI:
         self.batch_shape = _checks.batch_shape(**{n: x.shape[:-axes] for n, x, axes in self._fields()})
 
     def _fields(self) -> list[tuple[str, Tensor, int]]:
-        fields = (("h", self.h, 3), ("error_var", self.error_var, 2), ("error_cov", self.error_cov, 4), ("gain", self._gain, 2))
+        fields = (
+            ("h", self.h, 3),
+            ("error_var", self.error_var, 2),
+            ("error_cov", self.error_cov, 4),
+            ("gain", self._gain, 2),
+        )
         return [(name, x, axes) for name, x, axes in fields if x is not None]
 
     def _map(self, function: Callable[[Tensor, int], Tensor]) -> "CSI":
@@ -87,7 +96,13 @@ class CSI:
         return self._map(lambda x, _: x.to(probe.device, real.to_complex() if x.is_complex() else real))
 
     def __repr__(self) -> str:
-        kind = "white error" if self.error_var is not None else "perfect" if self.error_cov is None else "correlated error"
+        kind = (
+            "white error"
+            if self.error_var is not None
+            else "perfect"
+            if self.error_cov is None
+            else "correlated error"
+        )
         rrhs, antennas, ues = self.h.shape[-3:]
         return f"CSI(batch={list(self.batch_shape)}, B={rrhs}, M={antennas}, K={ues}, {kind}, {self.h.dtype})"
 
@@ -103,7 +118,9 @@ def covariances(name: str, value: Tensor, h: Tensor) -> Tensor:
     rrhs, antennas, ues = h.shape[-3:]
     if not isinstance(value, Tensor) or value.shape[-4:] != (rrhs, ues, antennas, antennas):
         found = list(value.shape) if isinstance(value, Tensor) else type(value).__name__
-        raise ValueError(f"{name} must have shape [..., B={rrhs}, K={ues}, M={antennas}, M={antennas}]; got {found}")
+        raise ValueError(
+            f"{name} must have shape [..., B={rrhs}, K={ues}, M={antennas}, M={antennas}]; got {found}"
+        )
     _checks.finite(name, value)
     x = _checks.readable(value)
     if x is not None:
@@ -117,7 +134,9 @@ def covariances(name: str, value: Tensor, h: Tensor) -> Tensor:
     return value.to(h.device, h.dtype)
 
 
-def operating_point(csi: CSI, power: Values, noise_power: Values, check: bool = True) -> tuple[Tensor, Tensor, tuple[int, ...]]:
+def operating_point(
+    csi: CSI, power: Values, noise_power: Values, check: bool = True
+) -> tuple[Tensor, Tensor, tuple[int, ...]]:
     """``power [..., K]`` and ``noise_power [..., B]`` as tensors, and the batch shape of all three."""
     if not isinstance(csi, CSI):
         raise ValueError(f"csi must be a CSI, as in CSI(h); got {type(csi).__name__}")
@@ -126,4 +145,8 @@ def operating_point(csi: CSI, power: Values, noise_power: Values, check: bool = 
     if check:
         _checks.nonnegative("power", power)
         _checks.nonnegative("noise_power", noise, strict=True)
-    return power, noise, _checks.batch_shape(csi=csi.batch_shape, power=power.shape[:-1], noise_power=noise.shape[:-1])
+    return (
+        power,
+        noise,
+        _checks.batch_shape(csi=csi.batch_shape, power=power.shape[:-1], noise_power=noise.shape[:-1]),
+    )

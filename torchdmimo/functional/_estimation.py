@@ -32,7 +32,9 @@ def dft_pilots(
     return torch.exp(-2j * math.pi / length * turns.to(dtype))
 
 
-def _estimator(pilots: Tensor, gain: Values, power: Values, noise_power: Values) -> tuple[Tensor, Tensor, Tensor]:
+def _estimator(
+    pilots: Tensor, gain: Values, power: Values, noise_power: Values
+) -> tuple[Tensor, Tensor, Tensor]:
     """Weights ``[..., B, T, K]`` with ``estimate = w^H r``, the error variance, and the gain."""
     _checks.finite("pilots", _checks.complex_tensor("pilots", pilots, "T, K"))
     if pilots.ndim != 2:
@@ -81,13 +83,17 @@ def estimate_channel(r: Tensor, pilots: Tensor, gain: Values, power: Values, noi
     """
     _checks.complex_tensor("r", r, "T, B, M")
     if _checks.complex_tensor("pilots", pilots, "T, K").shape[-2] != r.shape[-3]:
-        raise ValueError(f"r [..., T, B, M] and pilots [T, K] differ in T: {list(r.shape)} and {list(pilots.shape)}")
+        raise ValueError(
+            f"r [..., T, B, M] and pilots [T, K] differ in T: {list(r.shape)} and {list(pilots.shape)}"
+        )
     gain = _checks.real_tensor("gain", gain, r, B=r.shape[-2], K=pilots.shape[-1])
     weights, error, gain = _estimator(pilots.to(r), gain, power, noise_power)
     return CSI(r.movedim(-3, -1) @ weights.conj(), error_var=error, gain=gain)
 
 
-def _correlated(r: Tensor, pilots: Tensor, covariance: Tensor, power: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+def _correlated(
+    r: Tensor, pilots: Tensor, covariance: Tensor, power: Tensor, noise: Tensor
+) -> tuple[Tensor, Tensor]:
     """The estimate ``[..., B, M, K]`` and its error covariance, for DFT pilots.
 
     The MT x MT covariance of an RRH's samples is then block circulant, so a DFT over time splits it, and
@@ -117,7 +123,10 @@ def _pilots(length: int, ues: int, dtype: torch.dtype, device: torch.device | st
 @cache
 def _best_snr(length: int, ues: int) -> float:
     """The total per-antenna SNR at which UEs of equal gain are estimated best."""
-    pilots, snr = _pilots(length, ues, torch.complex128, "cpu"), torch.logspace(-2, 3, 101, device="cpu").tolist()
+    pilots, snr = (
+        _pilots(length, ues, torch.complex128, "cpu"),
+        torch.logspace(-2, 3, 101, device="cpu").tolist(),
+    )
     errors = [estimation_error_var(pilots, 1.0, x / ues, 1.0).mean().item() for x in snr]
     return snr[errors.index(min(errors))] if min(errors) < errors[-1] else math.inf
 

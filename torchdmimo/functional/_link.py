@@ -45,11 +45,15 @@ def interval(errors: Tensor, trials: Tensor | float, confidence: float = 0.95) -
 
     k, rest, tail = errors.cpu().double(), (trials - errors).cpu().double(), (1 - confidence) / 2
     low = torch.as_tensor(betaincinv(k.numpy(), rest.numpy() + 1, tail), device=k.device).where(k > 0, 0)
-    high = torch.as_tensor(betaincinv(k.numpy() + 1, rest.numpy(), 1 - tail), device=k.device).where(rest > 0, 1)
+    high = torch.as_tensor(betaincinv(k.numpy() + 1, rest.numpy(), 1 - tail), device=k.device).where(
+        rest > 0, 1
+    )
     return torch.stack([low, high], -1)
 
 
-def random_labels(shape: tuple[int, ...], order: int, device: torch.device, generator: torch.Generator | None) -> Tensor:
+def random_labels(
+    shape: tuple[int, ...], order: int, device: torch.device, generator: torch.Generator | None
+) -> Tensor:
     source = device if generator is None else generator.device
     return torch.randint(order, shape, generator=generator, device=source).to(device)
 
@@ -83,7 +87,10 @@ def simulate_link(
     power, noise, batch = operating_point(csi, power, noise_power)
     if _checks.complex_tensor("h", h, "B, M, K").shape[-3:] != csi.h.shape[-3:]:
         raise ValueError(f"h has shape {list(h.shape)}, which does not match the CSI's {list(csi.h.shape)}")
-    min_errors, max_symbols = _checks.count("min_errors", min_errors), _checks.count("max_symbols", max_symbols)
+    min_errors, max_symbols = (
+        _checks.count("min_errors", min_errors),
+        _checks.count("max_symbols", max_symbols),
+    )
     if not 0 < confidence < 1:
         raise ValueError(f"confidence must lie between 0 and 1; got {confidence}")
     if getattr(receiver, "qam_order", qam_order) != qam_order:
@@ -97,7 +104,9 @@ def simulate_link(
         size = min(largest, max_symbols - sent, max(1024, sent))
         labels = random_labels((*batch, size, ues), qam_order, h.device, generator)
         r = uplink(points[labels], h, power, noise, generator=generator)
-        estimates = receiver(r, csi, power, noise) if callable(receiver) else r.flatten(-2).to(weights) @ weights
+        estimates = (
+            receiver(r, csi, power, noise) if callable(receiver) else r.flatten(-2).to(weights) @ weights
+        )
         wrong = bits.sum(-1)[qam_labels(estimates, qam_order) ^ labels]
         counts += torch.stack([wrong > 0, wrong, wrong * wrong]).sum(-2)
         sent += size

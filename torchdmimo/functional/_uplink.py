@@ -14,7 +14,9 @@ from ._model import ratio, safe_sqrt
 GRADIENTS = ("straight_through", "bussgang", "dither")
 
 
-def gaussian(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device, generator: torch.Generator | None) -> Tensor:
+def gaussian(
+    shape: tuple[int, ...], dtype: torch.dtype, device: torch.device, generator: torch.Generator | None
+) -> Tensor:
     """Standard normal numbers, drawn where the generator lives and moved to ``device``."""
     _checks.fits(f"a random tensor of shape {list(shape)}", 3 * math.prod(shape) * dtype.itemsize, device)
     source = device if generator is None else generator.device
@@ -101,7 +103,9 @@ def uplink(
     power, noise, batch = operating_point(CSI(h), power, noise_power)
     _checks.complex_tensor("symbols", symbols, "T, K")
     if symbols.shape[-1] != h.shape[-1]:
-        raise ValueError(f"symbols must have shape [..., T, K] to match h, {list(h.shape)}; got {list(symbols.shape)}")
+        raise ValueError(
+            f"symbols must have shape [..., T, K] to match h, {list(h.shape)}; got {list(symbols.shape)}"
+        )
     _checks.batch_shape(symbols=symbols.shape[:-2], channel=batch)
     scaled = h * safe_sqrt(power)[..., None, None, :]
     y = (symbols.to(h.dtype) @ scaled.flatten(-3, -2).mT).unflatten(-1, h.shape[-3:-1])

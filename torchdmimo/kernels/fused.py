@@ -35,7 +35,11 @@ def evaluate(
         if not passes.all():
             raise ValueError("the received power overflows: power times |h|^2 is not finite")
         for p in (passes < 0).nonzero()[0]:  # Only the members that did not converge are factorised.
-            index = tuple(torch.unravel_index(torch.tensor(p, device=h.device), power.shape[:-1])) if h.ndim > 3 else ()
+            index = (
+                tuple(torch.unravel_index(torch.tensor(p, device=h.device), power.shape[:-1]))
+                if h.ndim > 3
+                else ()
+            )
             member = (h[index], error_var[index], power[index], noise[index])
             exact = engine.to_planar(_factorised(*member))
             sindr[index], state[index], _ = engine.sindr(*member, mmse, False, tolerance, exact, limit=1)
@@ -56,7 +60,9 @@ def _forward(h: Tensor, error_var: Tensor, power: Tensor, noise: Tensor, mmse: b
     return sindr.to(power.dtype), state
 
 
-def _forward_shapes(h: Tensor, error_var: Tensor, power: Tensor, noise: Tensor, mmse: bool) -> tuple[Tensor, Tensor]:
+def _forward_shapes(
+    h: Tensor, error_var: Tensor, power: Tensor, noise: Tensor, mmse: bool
+) -> tuple[Tensor, Tensor]:
     stride = layout.stride(h.shape[-3] * h.shape[-2])
     return power.new_empty(power.shape), power.new_empty(*power.shape, 2, stride, dtype=torch.float64)
 
@@ -76,7 +82,9 @@ def _backward(
     )
 
 
-def _backward_shapes(h: Tensor, error_var: Tensor, power: Tensor, noise: Tensor, *rest: Any) -> tuple[Tensor, ...]:
+def _backward_shapes(
+    h: Tensor, error_var: Tensor, power: Tensor, noise: Tensor, *rest: Any
+) -> tuple[Tensor, ...]:
     h_bar = h.new_empty(h.shape if rest[-1] else (*h.shape[:-1], 0))
     return h_bar, power.new_empty(power.shape), noise.new_empty(noise.shape)
 
@@ -105,7 +113,9 @@ class Sindr(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(h: Tensor, error_var: Tensor, power: Tensor, noise: Tensor, mmse: bool) -> tuple[Tensor, Tensor]:
+    def forward(
+        h: Tensor, error_var: Tensor, power: Tensor, noise: Tensor, mmse: bool
+    ) -> tuple[Tensor, Tensor]:
         return _sindr(h, error_var, power, noise, mmse)
 
     @staticmethod

@@ -30,7 +30,9 @@ class Covariance:
         self.norm, self.fused, self.single = _norm(basis), fused, single
         self.basis, self.weight = basis / self.norm, weight * self.norm.squeeze(-2).square()
         # The share of each antenna's input that is signal.
-        self.signal = ((self.basis.conj() * self.basis).real * self.weight.unsqueeze(-2)).sum(-1, keepdim=True)
+        self.signal = ((self.basis.conj() * self.basis).real * self.weight.unsqueeze(-2)).sum(
+            -1, keepdim=True
+        )
         self.fast = (self.signal.amax((-2, -1)) < 1 - 1 / layout.SATURATED) & single
         self.all_fast = single and not fused and bool(self.fast.all())
 
@@ -70,7 +72,9 @@ class Covariance:
         v = self.basis * (LAW * self.weight.unsqueeze(-2)).sqrt()
         inverse = 1 / (1 - LAW * self.signal)
         core = v.mH @ (inverse * v) + torch.eye(rank, dtype=v.dtype, device=v.device)
-        factor = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(core).L, (inverse * v).mH, upper=False)
+        factor = torch.linalg.solve_triangular(
+            torch.linalg.cholesky_ex(core).L, (inverse * v).mH, upper=False
+        )
 
         w, residual = torch.zeros_like(right), right
         direction = inverse * residual - factor.mH @ (factor @ residual)

@@ -14,7 +14,9 @@ def _flat(method: Callable[..., Tensor]) -> Callable[..., Tensor]:
     def implementation(basis: Tensor, weight: Tensor, single: bool, fused: bool, *operands: Tensor) -> Tensor:
         if basis.numel() == 0:
             return operands[0].new_empty(operands[0].shape)
-        covariance = Covariance(basis.reshape(-1, *basis.shape[-2:]), weight.reshape(-1, weight.shape[-1]), single, fused)
+        covariance = Covariance(
+            basis.reshape(-1, *basis.shape[-2:]), weight.reshape(-1, weight.shape[-1]), single, fused
+        )
         out = method(covariance, *(x.reshape(-1, *x.shape[-2:]) for x in operands))
         return out.reshape(*basis.shape[:-1], -1).contiguous()
 
@@ -23,7 +25,9 @@ def _flat(method: Callable[..., Tensor]) -> Callable[..., Tensor]:
 
 _COVARIANCE = "Tensor basis, Tensor weight, bool single, bool fused"
 _apply, _solve = (
-    library.define(f"{name}({_COVARIANCE}, Tensor w) -> Tensor", _flat(method), lambda *a: a[4].new_empty(a[4].shape))
+    library.define(
+        f"{name}({_COVARIANCE}, Tensor w) -> Tensor", _flat(method), lambda *a: a[4].new_empty(a[4].shape)
+    )
     for name, method in (("apply", Covariance.apply), ("solve", Covariance.solve))
 )
 _pullback = library.define(
@@ -39,7 +43,9 @@ class _Pullback(library.FinalDerivative):
         return _pullback(basis, weight, single, fused, a, w)
 
 
-def _gradients(basis: Tensor, weight: Tensor, flags: tuple[bool, bool], a: Tensor, w: Tensor) -> tuple[Any, ...]:
+def _gradients(
+    basis: Tensor, weight: Tensor, flags: tuple[bool, bool], a: Tensor, w: Tensor
+) -> tuple[Any, ...]:
     z = _Pullback.apply(basis, weight, *flags, a, w)
     return 2 * weight.unsqueeze(-2) * z, inner(basis, z).squeeze(-2), None, None
 

@@ -112,8 +112,12 @@ def _solve(
     problems = math.prod(batch)
     if problems == 0:
         raise ValueError(f"there is no problem to solve: the batch shape is {list(batch)}")
-    _checks.fits(f"solving for N = {rrhs * antennas}, K = {ues}", 2000.0 * ues * (rrhs * antennas + ues), csi.h.device)
-    given.setdefault("max_power", torch.full_like(csi._white_error()[(0,) * (csi._white_error().ndim - 1)], torch.inf))
+    _checks.fits(
+        f"solving for N = {rrhs * antennas}, K = {ues}", 2000.0 * ues * (rrhs * antennas + ues), csi.h.device
+    )
+    given.setdefault(
+        "max_power", torch.full_like(csi._white_error()[(0,) * (csi._white_error().ndim - 1)], torch.inf)
+    )
     step = max(1, _CHUNK // (max(rrhs * antennas, 64) * ues * (1 if csi.error_cov is None else antennas)))
     parts = []
     with torch.inference_mode(False), torch.no_grad():
@@ -142,7 +146,18 @@ def _conclude(problem: Problem, outcome: Outcome, given: dict[str, Tensor]) -> t
     cap, floor = given["max_power"], given["noise_floor"]
     power, noise = power.to(cap).minimum(cap), noise.to(floor).maximum(floor)
     values = sindr(problem.csi, power, noise, problem.receiver)
-    reached = problem.ratio(problem.everyone, values).amin(-1) if problem.is_min_power else torch.ones_like(values[:, 0])
+    reached = (
+        problem.ratio(problem.everyone, values).amin(-1)
+        if problem.is_min_power
+        else torch.ones_like(values[:, 0])
+    )
     feasible = (reached >= 1) & ~(problem.blocked | problem.muted).any(-1)
     causes = (x.tolist() for x in (outcome.stop, reached, problem.blocked, problem.muted))
-    return power, noise, values, feasible, problem.evaluations + 1, [status(*cause) for cause in zip(*causes, strict=True)]
+    return (
+        power,
+        noise,
+        values,
+        feasible,
+        problem.evaluations + 1,
+        [status(*cause) for cause in zip(*causes, strict=True)],
+    )

@@ -1,1 +1,142 @@
-class Gradient: ...
+"""The paper's gradient method: primal descent and projected dual ascent on a Lagrangian."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .. import _checks, nn
+from ..functional._sindr import sindr
+from ..nn._losses import FORMS
+from ._problem import Outcome, Problem
+from ._solution import Stop
+from ._starts import balanced, matched_dither, tier_powers
+
+# Targets are aimed at with this much to spare, so that the last iterates meet them.
+_SPARE = 2e-3
+
+
+def first_point(problem: Problem) -> tuple[Tensor, Tensor]:
+    """With dither, the top of the ridge that runs down through all the peaks; without, below the first peak."""
+    if problem.initial is not None:
+        return problem.initial
+    tiers = tier_powers(problem, balanced(problem))
+    power = tiers[-1] if problem.dither else tiers[0] / 4
+    return power, problem.floor * matched_dither(problem, power)
+
+
+def decay(step: int, steps: int) -> float:
+    """The learning rate's factor: a half cosine, down to a thousandth."""
+    return 1e-3 + (1 + math.cos(math.pi * min(step / steps, 1))) / 2
+
+
+class Lagrangian(torch.nn.Module):
+    """The parameters and the loss of one problem, or of a batch of them."""
+
+    def __init__(
+        self,
+        power: Tensor,
+        noise: Tensor,
+        cap: Tensor,
+        floor: Tensor,
+        target: Tensor | None,
+        dither: bool,
+        form: str,
+    ) -> None:
+        super().__init__()
+        self.power = nn.TransmitPower(power.shape, power, cap)
+        self.dither = nn.Dither(noise.shape, floor, noise).requires_grad_(dither)
+        self.loss = (
+            nn.MaxMinLoss(power.shape, form).to(power)
+            if target is None
+            else nn.MinPowerLoss(power.shape, target * (1 + _SPARE), form)
+        )
+
+
+def objective(loss: torch.nn.Module, power: Tensor, values: Tensor) -> Tensor:
+    if isinstance(loss, nn.MaxMinLoss):
+        return loss(values)
+    # The plain form gets the powers in units of their sum, so that its multipliers are of order one too.
+    return loss(power / power.detach().sum(-1, keepdim=True) if loss.form == "plain" else power, values)
+
+
+def adam(parameters: list[torch.nn.Parameter], learning_rate: float = 0.12) -> torch.optim.Optimizer:
+    """Adam with a short memory: the first gradients are far larger than those along the constraints."""
+    return torch.optim.Adam(parameters, learning_rate, betas=(0.8, 0.95))
+
+
+@dataclass(frozen=True)
+class Gradient:
+    """``method="gradient"``: one optimiser on :class:`~torchdmimo.nn.TransmitPower`, ``Dither`` and a loss.
+
+    It is a local method. The learning rate falls along a half cosine, and the best iterate is returned.
+
+    Args:
+        steps: optimiser steps, of one SINDR and gradient each.
+        form: ``"augmented"``, or the paper's ``"plain"`` Lagrangian.
+        optimizer: makes any ``torch.optim`` optimiser from a list of parameters; Adam if absent.
+
+    Example:
+        >>> method = td.optim.Gradient(steps=100, optimizer=lambda p: torch.optim.RMSprop(p, 0.05))
+        >>> td.max_min_sindr(td.CSI(torch.ones(1, 1, 1, dtype=torch.complex64)), 1.0, 1.0, method=method).sindr
+        tensor([0.4669])
+    """
+
+    steps: int = 600
+    form: str = "augmented"
+    optimizer: Callable[[list[torch.nn.Parameter]], torch.optim.Optimizer] | None = None
+
+    def __post_init__(self) -> None:
+        _checks.count("steps", self.steps)
+        _checks.choice("form", self.form, FORMS)
+
+    def _solve(self, problem: Problem) -> Outcome:
+        power, noise = first_point(problem)
+        target, everyone, served = (
+            problem.target if problem.is_min_power else None,
+            problem.everyone,
+            problem.served,
+        )
+        model = Lagrangian(power, noise, problem.cap, problem.floor, target, problem.dither, self.form)
+        optimizer = (self.optimizer or adam)([p for p in model.parameters() if p.requires_grad])
+        rates = [group["lr"] for group in optimizer.param_groups]
+        csi = problem.csi._map(lambda x, _: x.detach().clone())
+        best = Outcome(power, noise, torch.full_like(everyone, Stop.CONVERGED))
+        record = torch.full_like(power[:, 0], torch.inf)
+        costs: list[Tensor] = []
+
+        def closure() -> Tensor:
+            nonlocal record
+            optimizer.zero_grad()
+            with torch.enable_grad():
+                power, noise = model.power(), model.dither()
+                values = sindr(csi, power * served, noise, problem.receiver).to(power)
+                # UEs that are not served look well off, so that their multipliers fall to zero.
+                ample = 2 * problem.target + 2 * values.detach().amax(-1, keepdim=True)
+                loss = objective(model.loss, power.where(served, 1e-300), values.where(served, ample))
+                loss.backward()
+            problem.evaluations += 1
+            problem.log(everyone, power, noise, values)
+            cost = -problem.ratio(everyone, values).amin(-1).clamp(1e-300, 1e300).log()
+            if problem.is_min_power:
+                cost = (
+                    (power * served).sum(-1).clamp(min=1e-300).log().where(cost < -_SPARE / 100, 1e4 + cost)
+                )
+            better = (cost < record).unsqueeze(-1)
+            best.power, best.noise = (
+                power.detach().where(better, best.power),
+                noise.detach().where(better, best.noise),
+            )
+            record = record.minimum(cost.detach())
+            costs.append(cost.detach())
+            return loss
+
+        for step in range(self.steps):
+            for group, rate in zip(optimizer.param_groups, rates, strict=True):
+                group["lr"] = rate * decay(step, self.steps)
+            optimizer.step(closure)  # type: ignore[arg-type]
+        late = torch.stack(costs[-max(2, len(costs) // 10) :])
+        best.stop = best.stop.masked_fill((late.amax(0) - record > 0.01) | (self.steps < 10), Stop.ITERATIONS)
+        return best

@@ -17,7 +17,13 @@ def solve_step(
     """
     runs, rows, size = jacobian.shape
     eye = torch.eye(size + 1, dtype=slack.dtype, device=slack.device)
-    sides = torch.cat([torch.nn.functional.pad(jacobian, (0, 1), value=1.0), torch.cat([eye, -eye[:-1]]).expand(runs, -1, -1)], 1)
+    sides = torch.cat(
+        [
+            torch.nn.functional.pad(jacobian, (0, 1), value=1.0),
+            torch.cat([eye, -eye[:-1]]).expand(runs, -1, -1),
+        ],
+        1,
+    )
     hessian = torch.nn.functional.pad(hessian, (0, 1, 0, 1))
     d = (low + high) / 2 * 0.2
     t = torch.maximum(-(slack + (jacobian * d.unsqueeze(-2)).sum(-1)).amin(-1), least).unsqueeze(-1) + 0.3
@@ -44,7 +50,10 @@ def solve_step(
         d_dual = pull - dual - stiffness * d_margin
         worst = torch.minimum(d_margin / margin, d_dual / dual).amin(-1, keepdim=True)
         step = (-0.995 / worst.clamp(max=-0.995)).nan_to_num(0.0) * going
-        x, margin = torch.addcmul(x, step, dx.nan_to_num(0.0)), torch.addcmul(margin, step, d_margin.nan_to_num(0.0))
+        x, margin = (
+            torch.addcmul(x, step, dx.nan_to_num(0.0)),
+            torch.addcmul(margin, step, d_margin.nan_to_num(0.0)),
+        )
         dual, unmet = torch.addcmul(dual, step, d_dual.nan_to_num(0.0)), unmet * (1 - step)
         centring = (1 - step).square().clamp(0.01, 0.5)
     return x[:, 0, :-1], dual[:, 0, :rows]

@@ -18,6 +18,9 @@ from ._qp import solve_step
 _PRICE = 300.0
 # The slack of a UE that is not served, and the lower bound on max-min's t: both too far away to bind.
 _FAR = 10.0
+# A run ends early within _NEAR of a better one or, after _GRACE steps, if it trails the best by more than
+# _PATIENCE times what its last step promised.
+_NEAR, _GRACE, _PATIENCE = 0.3, 3, 30.0
 
 
 @dataclass
@@ -75,12 +78,17 @@ class Search:
         self.ues = problem.cap.shape[-1]
         self.size = self.ues + (problem.floor.shape[-1] if problem.dither else 0)
         # Targets are aimed at with this much to spare, so that rounding cannot leave a UE below one.
-        self.spare = 4e-5 if problem.single else 1e-7
+        self.spare = 2e-5 if problem.single else 1e-7
         self.tolerance = 3e-6 if problem.single else 1e-8
         # No UE's SINDR exceeds the array's unquantised SNR, and no RRH gains from noise far above its signal.
         antennas = problem.csi.h.shape[-2]
         unit = 1 / (antennas * problem.snr.sum(-2)).where(problem.served, 1)
-        least = 1e-6 * (problem.cap / unit).amin(-1, keepdim=True).clamp(max=1) * unit * problem.target.clamp(max=1)
+        least = (
+            1e-6
+            * (problem.cap / unit).amin(-1, keepdim=True).clamp(max=1)
+            * unit
+            * problem.target.clamp(max=1)
+        )
         low = torch.cat([least.log(), torch.zeros_like(problem.floor)], -1)
         high = torch.cat([problem.cap.log(), (2 + 1e4 * problem.received(problem.cap)).log()], -1)
         self.low, self.high = low[:, : self.size], high[:, : self.size]
@@ -100,7 +108,14 @@ class Search:
             total = (power * served).sum(-1).clamp(min=1e-300)
             cost, gradient[:, : self.ues] = total.log(), power * served / total.unsqueeze(-1)
         problem.log(index, power, noise, sindr, self._merit(cost, slack, _PRICE))
-        return {"x": x, "cost": cost, "gradient": gradient, "slack": slack, "jacobian": jacobian[..., : self.size], "warm": warm}
+        return {
+            "x": x,
+            "cost": cost,
+            "gradient": gradient,
+            "slack": slack,
+            "jacobian": jacobian[..., : self.size],
+            "warm": warm,
+        }
 
     def _merit(self, cost: Tensor, slack: Tensor, weight: Any) -> Tensor:
         shortfall = -slack.amin(-1)
@@ -119,18 +134,24 @@ class Search:
         least = torch.zeros_like(runs.cost) if self.thrift else -runs.slack.amin(-1) - 2 * _FAR
         accuracy = (1e-3 * runs.promise / runs.scale).clamp(0.03 * self.tolerance, 1e-3)
         price = _PRICE / scale if self.thrift else torch.ones_like(scale)
-        step, dual = solve_step(runs.hessian, runs.gradient / scale, runs.slack, runs.jacobian, low, high, price, least, accuracy)
+        step, dual = solve_step(
+            runs.hessian, runs.gradient / scale, runs.slack, runs.jacobian, low, high, price, least, accuracy
+        )
         total = (dual.sum(-1) * runs.scale).clamp(min=1)
         weight = (1.5 * total).clamp(max=_PRICE)
         curvature = runs.scale * (step.unsqueeze(-1) * runs.hessian * step.unsqueeze(-2)).sum((-2, -1)) / 2
         linear = runs.slack + (runs.jacobian * step.unsqueeze(-2)).sum(-1)
         merit = self._merit(runs.cost, runs.slack, weight)
-        runs.promise = merit - self._merit(runs.cost + (runs.gradient * step).sum(-1), linear, weight) - curvature
+        runs.promise = (
+            merit - self._merit(runs.cost + (runs.gradient * step).sum(-1), linear, weight) - curvature
+        )
 
         trial = self._measure(runs.index, (runs.x + step).clamp(runs.low, runs.high), runs.warm)
         gain = merit - self._merit(trial["cost"], trial["slack"], weight)
         share = (dual * scale / total.unsqueeze(-1)).unsqueeze(-1)
-        change = (trial["gradient"] - runs.gradient) / total.unsqueeze(-1) - (share * (trial["jacobian"] - runs.jacobian)).sum(-2)
+        change = (trial["gradient"] - runs.gradient) / total.unsqueeze(-1) - (
+            share * (trial["jacobian"] - runs.jacobian)
+        ).sum(-2)
         runs.hessian = _bfgs(runs.hessian, step, change)
         # The Lagrangian's decrease is what the step gains once the next one has levelled the constraints again.
         levelled = runs.promise + curvature - total * (step * change).sum(-1) / 2
@@ -138,20 +159,27 @@ class Search:
         length = step.abs().amax(-1)
         good = (gain > 0.5 * runs.promise) | (accept & (levelled > 0.7 * runs.promise) & (gain > 0))
         runs.radius = torch.where(accept, runs.radius.maximum(2 * length * good).clamp(max=5), 0.4 * length)
-        runs.allowance = torch.where(gain > 0, (runs.allowance + gain).minimum(2 * runs.promise.abs() + gain) * 0.9, runs.allowance * 0.3)
+        runs.allowance = torch.where(
+            gain > 0,
+            (runs.allowance + gain).minimum(2 * runs.promise.abs() + gain) * 0.9,
+            runs.allowance * 0.3,
+        )
         runs.scale = total if self.thrift else runs.scale
         for name, value in trial.items():
             setattr(runs, name, value if name == "warm" else _pick(accept, value, getattr(runs, name)))
         return trial, (runs.promise < self.tolerance * total) | (runs.radius < 1e-6)
 
-    def _redundant(self, runs: _Runs, table: Tensor, values: Tensor, estimate: Tensor, near: float) -> Tensor:
+    def _redundant(self, runs: _Runs, table: Tensor, values: Tensor, estimate: Tensor) -> Tensor:
         """Runs that have come near a better run of the same problem."""
         x = runs.x
         if self.problem.dither and not self.thrift:  # Optima come in rays.
             x = x - x[:, : self.ues].mean(-1, keepdim=True)
         table[runs.index, runs.slot], values[runs.index, runs.slot] = x, estimate
-        close = (table[runs.index] - x.unsqueeze(-2)).abs().amax(-1) < near
-        others, earlier = values[runs.index], torch.arange(values.shape[1], device=x.device) < runs.slot.unsqueeze(-1)
+        close = (table[runs.index] - x.unsqueeze(-2)).abs().amax(-1) < _NEAR
+        others, earlier = (
+            values[runs.index],
+            torch.arange(values.shape[1], device=x.device) < runs.slot.unsqueeze(-1),
+        )
         better = (others < estimate.unsqueeze(-1)) | ((others == estimate.unsqueeze(-1)) & earlier)
         return (close & better).any(-1)
 
@@ -170,7 +198,18 @@ class Search:
 
         trial, ones = self._measure(index, x, None), torch.ones_like(x[:, 0])
         hessian = 0.1 * torch.eye(self.size, dtype=x.dtype, device=x.device).expand(len(x), -1, -1)
-        runs = _Runs(index, slot, **trial, low=low, high=high, hessian=hessian, scale=ones, radius=1.5 * ones, promise=ones, allowance=0 * ones)
+        runs = _Runs(
+            index,
+            slot,
+            **trial,
+            low=low,
+            high=high,
+            hessian=hessian,
+            scale=ones,
+            radius=1.5 * ones,
+            promise=ones,
+            allowance=0 * ones,
+        )
         best_x, best = table.clone(), values.clone()
         unfinished, done = torch.zeros_like(best, dtype=torch.bool), torch.zeros_like(index, dtype=torch.bool)
         for iteration in range(iterations + 1):
@@ -179,8 +218,8 @@ class Search:
             if iteration:
                 estimate = runs.cost - runs.scale * runs.slack.amin(-1)
                 behind = estimate - best.amin(-1)[runs.index]
-                done |= self._redundant(runs, table, values, estimate, NEAR) & (behind > 0)
-                done |= (iteration >= GRACE) & (behind > PATIENCE * runs.promise) & (runs.radius > 0.05)
+                done |= self._redundant(runs, table, values, estimate) & (behind > 0)
+                done |= (iteration >= _GRACE) & (behind > _PATIENCE * runs.promise) & (runs.radius > 0.05)
             runs = runs.keep(~done)
             if not len(runs.index) or iteration == iterations:
                 break
@@ -188,6 +227,3 @@ class Search:
         unfinished[runs.index, runs.slot] = runs.promise > 1e-4 * runs.scale
         value, winner = best.min(-1)
         return Found(best_x[self.problem.everyone, winner], value, ~unfinished[self.problem.everyone, winner])
-
-
-NEAR, GRACE, PATIENCE = 0.3, 3, 30.0

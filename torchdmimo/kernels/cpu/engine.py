@@ -27,7 +27,10 @@ def _dispatch(function: Any, pullback: bool, problems: int, antennas: int, rank:
     team = np.zeros(planar.SLOTS, np.int64)
     team[planar.LAUNCHER], team[planar.THREADS] = threads.launcher(), 1 if across else count
     slot = planar.PULLBACK if pullback else planar.APPLY
-    team[slot], team[slot + 1] = passes.compiled(pullback, False).address, passes.compiled(pullback, True).address
+    team[slot], team[slot + 1] = (
+        passes.compiled(pullback, False).address,
+        passes.compiled(pullback, True).address,
+    )
     if across:
         function(0, 0, team, *args)  # Compile here, where Ctrl-C is heard.
         threads.share(lambda first, last: function(first, last, team, *args), problems, count)
@@ -92,7 +95,9 @@ def one_pass(basis: Tensor, weight: Tensor, left: Tensor | None, right: Tensor, 
     problems, size, rank = basis.shape
     planar_right = to_planar(right)
     planar_left = planar_right if left is None else to_planar(left)
-    out = planar_right.new_empty(problems, right.shape[-1] if left is None else rank, *planar_right.shape[-2:])
+    out = planar_right.new_empty(
+        problems, right.shape[-1] if left is None else rank, *planar_right.shape[-2:]
+    )
     operands = (to_planar(basis).numpy(), _array(weight, 1), planar_left.numpy(), planar_right.numpy())
     arguments = (size, *operands, int(left is not None), _array(single, 0, np.bool_), out.numpy())
     _dispatch(compiled.one_pass, left is not None, problems, size, rank, *arguments)

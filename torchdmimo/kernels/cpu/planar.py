@@ -64,7 +64,11 @@ def parts(size: int, rank: int) -> int:
 def _pack(x: Any, scale: Any, first: int, columns: int, out: Any) -> None:
     span = 2 * x.shape[2]
     for column in range(columns):
-        source, target, factor = start(x, first + column), simd.advance(out, column * span), scale[first + column]
+        source, target, factor = (
+            start(x, first + column),
+            simd.advance(out, column * span),
+            scale[first + column],
+        )
         for i in range(span):
             target[i] = factor * source[i]
 
@@ -78,7 +82,14 @@ def _run(team: Any, task: int, like: Any, job: Any, operands: Any, first: int, o
     ones = np.empty(max(rank, len(right)))
     for i in range(ones.size):
         ones[i] = 1.0
-    sizes = (rank * span, rank * span, columns * span, columns * span, count * size, count * passes.SCRATCH_SIZE)
+    sizes = (
+        rank * span,
+        rank * span,
+        columns * span,
+        columns * span,
+        count * size,
+        count * passes.SCRATCH_SIZE,
+    )
     width = simd.VECTOR_BITS // 8 // simd.lanes(simd.pointer_at(0, like))
     memory = empty(sum(sizes) * width // 8)
     address = np.int64(memory.ctypes.data)
@@ -104,7 +115,9 @@ def _run(team: Any, task: int, like: Any, job: Any, operands: Any, first: int, o
 
 
 @inner
-def run(team: Any, single: bool, antennas: int, operands: Any, first: int, columns: int, groups: int, out: Any) -> None:
+def run(
+    team: Any, single: bool, antennas: int, operands: Any, first: int, columns: int, groups: int, out: Any
+) -> None:
     """One pass over ``operands = (basis, weight, left, coefficient, right)``, on a range of columns.
 
     With no groups, ``out = asin(x) right``. Otherwise the columns are split into groups, and each gives

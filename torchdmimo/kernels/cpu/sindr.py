@@ -82,7 +82,9 @@ def forward(
             continue
         fast = single and top < SATURATED
         if mmse:
-            count[p] = conjugate_gradients(team, fast, antennas, basis, weight, state[p], warm, tolerance, limit)
+            count[p] = conjugate_gradients(
+                team, fast, antennas, basis, weight, state[p], warm, tolerance, limit
+            )
         else:
             multiply(team, fast, antennas, basis, weight, basis, state[p])
             count[p] = 1
@@ -93,7 +95,15 @@ def forward(
 
 @inner
 def _chain(
-    point: Any, state: Any, mmse: bool, gain: Any, share_bar: Any, z: Any, unit: float, power_bar: Any, level_bar: Any
+    point: Any,
+    state: Any,
+    mmse: bool,
+    gain: Any,
+    share_bar: Any,
+    z: Any,
+    unit: float,
+    power_bar: Any,
+    level_bar: Any,
 ) -> None:
     """From the cotangent of ``s`` and the pullback ``unit * z`` to the normalised channel and the powers.
 
@@ -120,7 +130,9 @@ def _chain(
 
 
 @inner
-def _through_levels(point: Any, antennas: int, error_var: Any, level_bar: Any, power_bar: Any, noise_bar: Any) -> None:
+def _through_levels(
+    point: Any, antennas: int, error_var: Any, level_bar: Any, power_bar: Any, noise_bar: Any
+) -> None:
     basis, norm, _, scale = point
     n = basis.shape[2]
     for b in range(len(noise_bar)):
@@ -171,7 +183,9 @@ def backward(
                 groups = min(chunk, rows - row)
                 operands = (basis, weight, w, coefficient, w)
                 fast = single and top < SATURATED
-                planar.run(team, fast, rrhs * antennas, operands, row, ues if rows == 1 else groups, groups, z)
+                planar.run(
+                    team, fast, rrhs * antennas, operands, row, ues if rows == 1 else groups, groups, z
+                )
             for k in range(ues):
                 seed[k] = share_bar[k] if rows == 1 or k == row else 0.0
             part = start(z, row % chunk * ues)

@@ -63,7 +63,15 @@ def _woodbury(basis: Any, weight: Any) -> Any:
 
 @inner
 def conjugate_gradients(
-    team: Any, single: bool, antennas: int, basis: Any, weight: Any, w: Any, warm: bool, tolerance: float, limit: int
+    team: Any,
+    single: bool,
+    antennas: int,
+    basis: Any,
+    weight: Any,
+    w: Any,
+    warm: bool,
+    tolerance: float,
+    limit: int,
 ) -> int:
     """Overwrite ``w`` with ``C_r^-1 basis``; return the passes taken, negated if not converged.
 

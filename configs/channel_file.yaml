@@ -1,0 +1,16 @@
+# Your own channels. Edit a copy, or pass --file.path=... --file.layout=...
+version: 1
+objective: max_min_sindr
+receiver: bmmse
+dither: true
+max_power_dbm: 23
+noise_floor_dbm: -95
+# noise_normalized: true     # if the channels are already divided by the noise
+file:
+  path: channels.mat         # .mat, .npy, .npz, .h5 or .pt; relative to this file
+  layout: null               # required: the file's axes, such as "antenna ue draw" or "rrh antenna ue"
+  # variable: H              # if the file holds several arrays
+  # rrhs: 4                  # if the antenna axis is stacked RRH by RRH
+  # ues: [0, 1, 2, 3]        # numbered from 0; all by default
+  # draws: "0:10"            # a list or a range; all by default
+  # skip_bad_draws: true     # leave out draws with NaN

@@ -1,0 +1,21 @@
+# Max-min SINDR against the side of the UE cluster.
+version: 1
+max_power_dbm: 25
+draws: 3
+estimation: {kind: pilots}
+sweep:
+  key: scenario.cluster_size
+  values: [5, 10, 15, 20, 25, 30]
+  title: "Fig. 10: max-min SINDR"
+  x_label: Cluster size b [m]
+  y_label: Max-min SINDR
+  curves:
+    BMRC, no dither, BCD: {receiver: bmrc, dither: false, method: bcd}
+    BMRC, dither, BCD: {receiver: bmrc, dither: true, method: bcd}
+    BMMSE, no dither, BCD: {receiver: bmmse, dither: false, method: bcd}
+    BMMSE, dither, BCD: {receiver: bmmse, dither: true, method: bcd}
+    BMRC, no dither, default solver: {receiver: bmrc, dither: false, method: auto}
+    BMRC, dither, default solver: {receiver: bmrc, dither: true, method: auto}
+    BMMSE, no dither, default solver: {receiver: bmmse, dither: false, method: auto}
+    BMMSE, dither, default solver: {receiver: bmmse, dither: true, method: auto}
+  quick: {draws: 1, scenario.antennas: 64, solver.factor: 1.3, sweep.values: [5, 10, 30]}

@@ -1,0 +1,174 @@
+"""A config's channels, estimates and limits as tensors."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _checks, _files, channels, functional
+from ..channels._load import read_channels
+from ..functional._csi import CSI
+from .schema import MAX_ANTENNAS, MAX_NODES, Config, File, Scenario
+
+# The independent random streams. Their numbers are part of what a seed means, so only append.
+_STREAMS = ("draw", "link", "train", "validation", "test", "vary", "weights")
+
+
+def generator(seed: int, stream: str, *position: int) -> torch.Generator:
+    state = np.random.SeedSequence(seed, spawn_key=(_STREAMS.index(stream), *position)).generate_state(1)
+    return torch.Generator().manual_seed(int(state[0]))
+
+
+@dataclass
+class Draws:
+    """The true channels ``[count, B, M, K]``, and what the receiver knows of them."""
+
+    h: Tensor
+    csi: CSI
+
+    def to(self, device: torch.device) -> "Draws":
+        return Draws(self.h.to(device), self.csi.to(device))
+
+
+@lru_cache(maxsize=2)
+def _file(options: str, stamps: tuple[int, ...]) -> tuple[Tensor, Tensor | None, list[int]]:
+    return read_channels(**File.model_validate_json(options).model_dump())
+
+
+def _positions(given: list[list[float]] | str | None, height: float) -> Tensor | None:
+    if isinstance(given, str):
+        return channels.load_positions(given, height)
+    return None if given is None else torch.tensor(given, dtype=torch.float64)
+
+
+def _cluster(scenario: Scenario) -> Tensor:
+    size, centre = scenario.cluster_size, scenario.centre_distance
+    to_centre = {"square": size / math.sqrt(2), "circle": size, "line": size * (scenario.ues - 1) / 2}[
+        scenario.layout
+    ]
+    distance = scenario.distance if centre is None else centre - to_centre
+    if scenario.layout == "square":
+        return channels.square_cluster(size, distance)
+    if scenario.layout == "circle":
+        return channels.circle_cluster(scenario.ues, size, distance)
+    return torch.tensor([[distance + size * k, 0.0, 0.0] for k in range(scenario.ues)])
+
+
+class Network:
+    """Everything is drawn on the CPU, so that a seed means the same on any device. Powers are in mW."""
+
+    def __init__(self, config: Config) -> None:
+        self.config, scenario = config, config.scenario
+        self.dtype = torch.float32 if config.precision == "single" else torch.float64
+        self.table = self.stored = None
+        if config.file is not None:
+            stamps = tuple(_files.existing(path).stat().st_mtime_ns for path in config.file.path)
+            self.stored, self.stored_error, numbers = _file(config.file.model_dump_json(), stamps)
+            if (config.draws or 0) > len(numbers):
+                raise ValueError(f"draws is {config.draws}, but the file gives {len(numbers)}")
+            self.numbers = numbers[: config.draws]
+            self.rrhs, self.antennas, self.ues = self.stored.shape[1:]
+        else:
+            self.numbers = list(range(config.draws or 1))
+            self.sites = _positions(scenario.rrh_positions, scenario.rrh_height)
+            self.users = _positions(scenario.ue_positions, 0.0)
+            self.rrhs = scenario.rrhs if self.sites is None else len(self.sites)
+            self.antennas, self.ues = (
+                scenario.antennas,
+                scenario.ues if self.users is None else len(self.users),
+            )
+            if scenario.gain_table is not None:
+                over_noise = config.noise_normalized is not None
+                self.table = channels.load_gains(
+                    scenario.gain_table, scenario.gain_layout, over_noise=over_noise
+                )
+                self.rrhs, self.ues = self.table.shape
+        if self.ues > MAX_NODES or self.rrhs > MAX_NODES or self.rrhs * self.antennas > MAX_ANTENNAS:
+            sizes = f"B = {self.rrhs}, M = {self.antennas}, K = {self.ues}"
+            raise ValueError(
+                f"{sizes} is over the limits of {MAX_NODES} RRHs or UEs and {MAX_ANTENNAS:,} antennas; choose file.ues"
+            )
+        self.floor = 10 ** (self._each("noise_floor_dbm", config.noise_floor_dbm, self.rrhs, "RRHs") / 10)
+        cap, target = config.max_power_dbm, config.target_sindr
+        self.cap = None if cap is None else 10 ** (self._each("max_power_dbm", cap, self.ues, "UEs") / 10)
+        self.target = None if target is None else self._each("target_sindr", target, self.ues, "UEs")
+        if self.stored is not None and config.noise_normalized is None and self.floor.min() < 1e-6:
+            level = self.stored.abs().square().mean((0, 2)).max().item()
+            if level > 1e-3:
+                raise ValueError(
+                    f"the file's strongest link has a gain of {10 * math.log10(level):.0f} dB, which looks normalised; set "
+                    "noise_normalized: true if it is divided by the noise (in mW), or false to take it as it is"
+                )
+
+    def _each(self, key: str, values: list[float], count: int, what: str) -> Tensor:
+        if len(values) not in (1, count):
+            raise ValueError(f"{key} has {len(values)} values, but there are {count} {what}")
+        return torch.tensor(values, dtype=self.dtype).expand(count)
+
+    def _geometry(self, count: int, rng: torch.Generator) -> tuple[Tensor, Tensor]:
+        s, sites, users = self.config.scenario, self.sites, self.users
+        side = s.rrh_spacing * max(1, math.isqrt(self.rrhs - 1))
+        if sites is None and s.random_rrhs:
+            sites = channels.random_drop(s.rrhs, side, s.rrh_height, batch=(count,), generator=rng)
+        if users is None and s.layout == "random":
+            users = channels.random_drop(s.ues, side, batch=(count,), generator=rng)
+        sites = channels.rrh_grid(s.rrhs, s.rrh_spacing, s.rrh_height) if sites is None else sites
+        return sites.double(), (_cluster(s) if users is None else users).double()
+
+    def _fade(self, count: int, rng: torch.Generator) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The channels, their gains, and their covariances if they are correlated."""
+        s = self.config.scenario
+        if self.table is None:
+            geometry = self._geometry(count, rng)
+            gain = channels.path_gain(*geometry, s.reference_gain_db, s.path_loss_exponent)
+        else:
+            gain = self.table * self.floor.unsqueeze(-1) if self.config.noise_normalized else self.table
+        gain = gain.to(self.dtype).expand(count, -1, -1)
+        gain = channels.shadowing(gain, s.shadowing_db, generator=rng) if s.shadowing_db else gain
+        if s.fading == "rayleigh":
+            return channels.rayleigh(gain, s.antennas, generator=rng), gain, None
+        angle = channels.arrival_angle(*geometry)
+        if s.fading == "rician":
+            return channels.rician(gain, angle, s.antennas, s.k_factor, generator=rng), gain, None
+        covariance = channels.local_scattering(gain, angle, s.antennas, math.radians(s.angular_spread_deg))
+        return channels.correlated_rayleigh(covariance, generator=rng), gain, covariance
+
+    def sample(self, rows: list[int], rng: torch.Generator) -> Draws:
+        """One draw for each of ``rows``, which are places in :attr:`numbers` and matter for a file alone."""
+        _checks.fits(
+            f"{len(rows)} draws of this network", 64.0 * len(rows) * self.rrhs * self.antennas * self.ues
+        )
+        estimation, error, covariance = self.config.estimation, None, None
+        if self.stored is None:
+            h, gain, covariance = self._fade(len(rows), rng)
+        else:
+            unit = self.floor.unsqueeze(-1) if self.config.noise_normalized else torch.ones(1, 1)
+            h = (self.stored[rows] * unit.sqrt().unsqueeze(-1)).to(self.dtype.to_complex())
+            error = None if self.stored_error is None else self.stored_error[rows] * unit
+            gain = CSI(h, error).gain
+        if estimation.kind == "perfect":
+            return Draws(h, CSI(h, error, gain=gain))
+        if estimation.kind == "nmse":
+            return Draws(h, channels.noisy_estimate(h, gain, estimation.nmse, generator=rng))
+        pilot_dbm = estimation.pilot_power_dbm
+        power = self.cap if pilot_dbm is None else 10 ** (pilot_dbm / 10)
+        assert power is not None
+        csi = functional.acquire_csi(
+            h, gain, power, self.floor, pilot_length=estimation.pilot_length, simultaneous=estimation.simultaneous,
+            dither=estimation.dither, covariance=covariance, generator=rng,
+        )  # fmt: skip
+        return Draws(h, csi)
+
+    def draws(self, rows: range | list[int], stream: str = "draw") -> Draws:
+        """Each draw from its own generator, so that it is the same in any batch and any process."""
+        numbers = rows if self.stored is None else [self.numbers[row] for row in rows]
+        parts = [
+            self.sample([row], generator(self.config.seed, stream, n))
+            for row, n in zip(rows, numbers, strict=True)
+        ]
+        fields = [{name: x for name, x, _ in part.csi._expand((1,))._fields()} for part in parts]
+        joined = {name: torch.cat([one[name] for one in fields]) for name in fields[0]}
+        return Draws(torch.cat([part.h for part in parts]), CSI(**joined))

@@ -1,0 +1,101 @@
+"""Compute the points of a list of configs: in blocks of draws, shared out, saved as they come."""
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from . import evaluate, store
+from .cluster import Cluster
+from .evaluate import Record
+from .network import Network
+from .schema import Config
+
+
+@dataclass
+class Unit:
+    """A block of draws of one config. ``solved`` holds the optimum and ``final`` what the link adds to it."""
+
+    config: Config
+    rows: range
+    solved: Path
+    final: Path
+
+
+def plan(config: Config, folder: Path) -> list[Unit]:
+    """The blocks depend on the config alone, not on the processes. Making one draw finds most mistakes now."""
+    network = Network(config)
+    network.draws(range(1))
+    size, count = max(1, min(256, 2**20 // (network.rrhs * network.antennas) ** 2)), len(network.numbers)
+    blocks = [range(start, min(start + size, count)) for start in range(0, count, size)]
+    return [
+        Unit(
+            config,
+            rows,
+            store.point_path(folder, config, rows, ("link.",)),
+            store.point_path(folder, config, rows),
+        )
+        for rows in blocks
+    ]
+
+
+@contextmanager
+def _writer(unit: Unit) -> Iterator[Any]:
+    if not unit.config.tensorboard or unit.rows.start:
+        yield None
+        return
+    from torch.utils.tensorboard import SummaryWriter
+
+    with SummaryWriter(
+        unit.solved.parents[1] / "tensorboard" / f"{unit.config.method}-{unit.solved.stem[:8]}"
+    ) as writer:
+        yield writer
+
+
+def _compute(unit: Unit, cluster: Cluster) -> None:
+    network, start = Network(unit.config), time.perf_counter()
+    draws = network.draws(unit.rows).to(cluster.device)
+    if unit.solved.exists():
+        records = store.read_json(unit.solved, "point")["draws"]
+    else:
+        with _writer(unit) as writer:
+            records = evaluate.solution_records(
+                network, unit.rows, evaluate.optimise(network, draws.csi, writer)
+            )
+        store.write_json(unit.solved, "point", {"seconds": time.perf_counter() - start, "draws": records})
+    if unit.final != unit.solved:
+        start, records = time.perf_counter(), evaluate.receive(unit.config, draws, records)
+        store.write_json(unit.final, "point", {"seconds": time.perf_counter() - start, "draws": records})
+
+
+def run(units: list[Unit], cluster: Cluster, label: str) -> None:
+    """Units that share an optimum go to one process, which finds it once."""
+    groups: dict[Path, list[Unit]] = {}
+    for index in cluster.first(lambda: [i for i, unit in enumerate(units) if not unit.final.exists()]):
+        groups.setdefault(units[index].solved, []).append(units[index])
+    # Dealing by name shuffles cheap and dear points together.
+    mine = [unit for path in sorted(groups)[cluster.rank :: cluster.size] for unit in groups[path]]
+    interval = 0.2 if sys.stderr.isatty() else 10
+    with tqdm(
+        desc=label,
+        total=sum(len(u.rows) for u in mine),
+        unit="draw",
+        disable=bool(cluster.rank) or not mine,
+        mininterval=interval,
+    ) as bar:
+        for unit in mine:
+            if not unit.final.exists():
+                _compute(unit, cluster)
+            bar.update(len(unit.rows))
+    cluster.wait()
+
+
+def collect(units: list[Unit]) -> list[Record]:
+    if missing := [unit.final for unit in units if not unit.final.exists()]:
+        raise ValueError(f"{missing[0]} is missing; --out must be a folder that all processes share")
+    return [record for unit in units for record in store.read_json(unit.final, "point")["draws"]]

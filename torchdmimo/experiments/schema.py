@@ -1,0 +1,205 @@
+"""Every config key, with its type, bounds and default. Defaults are the paper's main setup."""
+
+import re
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+VERSION = 1
+MAX_ANTENNAS, MAX_NODES, MAX_DRAWS = 1 << 20, 4096, 1_000_000
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("expected a number")
+    return value
+
+
+def _linear(value: float) -> float:
+    if value < 0:
+        raise ValueError(f"it is linear, so not negative; {value:g} dB would be {10 ** (value / 10):.4g}")
+    return value
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+def _indices(value: Any) -> Any:
+    """``"2:5"`` is ``[2, 3, 4]``. A bare number could be a count or an index, so it is refused."""
+    if isinstance(value, str) and (match := re.fullmatch(r"\s*(\d{0,7})\s*:\s*(\d{1,7})\s*", value)):
+        return list(range(int(match[1] or 0), int(match[2])))
+    if not isinstance(value, list):
+        raise ValueError('expected a list of indices from 0, such as [0, 3], or a range such as "0:4"')
+    return value
+
+
+_ANY_CASE = BeforeValidator(
+    lambda value: value.strip().lower().replace("-", "_") if isinstance(value, str) else value
+)
+_LISTED = BeforeValidator(_listed)
+Number = Annotated[float, BeforeValidator(_not_boolean)]
+Whole = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0)]
+Count = Annotated[Whole, Field(ge=1)]
+Nodes = Annotated[Count, Field(le=MAX_NODES)]
+Positive = Annotated[Number, Field(gt=0)]
+Length = Annotated[Number, Field(ge=0)]
+Linear = Annotated[Number, AfterValidator(_linear)]
+Decibel = Annotated[Number, Field(ge=-200, le=200)]
+Indices = Annotated[list[Whole], BeforeValidator(_indices)]
+Texts = Annotated[list[str], _LISTED, Field(min_length=1)]
+Positions = Annotated[list[Annotated[list[Number], Field(min_length=3, max_length=3)]], Field(min_length=1)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, frozen=True)
+
+
+class Scenario(Section):
+    layout: Annotated[Literal["square", "circle", "line", "random"], _ANY_CASE] = "square"
+    rrhs: Nodes = 4
+    antennas: Annotated[Count, Field(le=MAX_ANTENNAS)] = 256
+    ues: Nodes = 4
+    rrh_spacing: Positive = 100.0
+    rrh_height: Length = 5.0
+    random_rrhs: bool = False
+    cluster_size: Length = 10.0
+    distance: Number = 0.0
+    centre_distance: Number | None = None
+    rrh_positions: Positions | str | None = None
+    ue_positions: Positions | str | None = None
+    gain_table: str | None = None
+    gain_layout: str = "rrh ue"
+    reference_gain_db: Decibel = -61.0
+    path_loss_exponent: Annotated[Length, Field(le=10)] = 3.0
+    shadowing_db: Annotated[Length, Field(le=50)] = 0.0
+    fading: Annotated[Literal["rayleigh", "rician", "correlated"], _ANY_CASE] = "rayleigh"
+    k_factor: Linear = 3.0
+    angular_spread_deg: Annotated[Length, Field(le=180)] = 10.0
+
+
+class File(Section):
+    path: Texts
+    layout: str
+    variable: Texts | None = None
+    imag_variable: Texts | None = None
+    rrhs: Nodes | None = None
+    ue_antenna: Whole | None = None
+    ues: Indices | None = None
+    draws: Indices | None = None
+    skip_bad_draws: bool = False
+    error_variable: Texts | None = None
+    error_layout: str | None = None
+
+
+class Estimation(Section):
+    kind: Annotated[Literal["perfect", "nmse", "pilots"], _ANY_CASE] = "perfect"
+    nmse: Annotated[Linear, Field(lt=1)] = 0.04
+    pilot_length: Annotated[Count, Field(le=4096)] = 128
+    pilot_power_dbm: Decibel | None = None
+    simultaneous: bool = False
+    dither: bool = True
+
+
+class Solver(Section):
+    extra_starts: Annotated[Whole, Field(le=4096)] | None = None
+    search: bool = True
+    factor: Annotated[Number, Field(gt=1)] = 1.1
+    fine_tune: bool = True
+    steps: Count = 600
+    form: Annotated[Literal["augmented", "plain"], _ANY_CASE] = "augmented"
+    fractional_exponent: Annotated[Length, Field(le=1)] = 0.0
+    policy: str | None = None
+
+
+class Link(Section):
+    simulate: bool = False
+    detector: Annotated[Literal["bmrc", "bmmse", "ml", "unfolded"], _ANY_CASE] | None = None
+    checkpoint: str | None = None
+    qam_order: Literal[4, 16, 64] = 16
+    min_errors: Count = 100
+    max_symbols: Count = 100_000
+
+
+class Sweep(Section):
+    key: str
+    values: Annotated[list[Any], Field(min_length=1, max_length=10_000)]
+    curves: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    metric: (
+        Annotated[Literal["min_sindr", "sum_power_dbm", "max_ser", "mean_ser", "mean_ber"], _ANY_CASE] | None
+    ) = None
+    title: str | None = None
+    x_label: str | None = None
+    y_label: str | None = None
+    log_x: bool = False
+    quick: dict[str, Any] = Field(default_factory=dict)
+
+
+class Train(Section):
+    task: Annotated[Literal["lagrangian", "symbol", "detector", "policy"], _ANY_CASE] = "lagrangian"
+    stream: bool = False
+    steps: Count = 600
+    batch_size: Annotated[Count, Field(le=MAX_DRAWS)] = 4
+    optimizer: str = "Adam"
+    learning_rate: Positive = 0.12
+    validate_every: Count = 100
+    validation_batches: Count = 1
+    test_draws: Annotated[Whole, Field(le=MAX_DRAWS)] = 16
+    vary: dict[str, Annotated[list[Any], Field(min_length=1)]] = Field(default_factory=dict)
+    symbols: Count = 256
+    gradient: Annotated[Literal["straight_through", "bussgang", "dither"], _ANY_CASE] = "dither"
+    layers: Annotated[Count, Field(le=64)] = 4
+    width: Annotated[Count, Field(le=1024)] = 32
+
+
+class Config(Section):
+    version: Literal[1] = 1
+    objective: Annotated[Literal["max_min_sindr", "min_power"], _ANY_CASE] = "max_min_sindr"
+    receiver: Annotated[Literal["bmmse", "bmrc"], _ANY_CASE] = "bmmse"
+    method: Annotated[Literal["auto", "bcd", "gradient", "fixed"], _ANY_CASE] = "auto"
+    dither: bool = True
+    max_power_dbm: Annotated[list[Decibel], _LISTED] | None = None
+    target_sindr: Annotated[list[Linear], _LISTED] | None = None
+    noise_floor_dbm: Annotated[list[Decibel], _LISTED] = Field(default=[-95.0])
+    noise_normalized: bool | None = None
+    draws: Annotated[Count, Field(le=MAX_DRAWS)] | None = None
+    seed: Whole = 0
+    precision: Annotated[Literal["single", "double"], _ANY_CASE] = "single"
+    device: Annotated[Literal["auto", "cpu", "cuda"], _ANY_CASE] = "auto"
+    tensorboard: bool = False
+    scenario: Scenario = Scenario()
+    file: File | None = None
+    estimation: Estimation = Estimation()
+    solver: Solver = Solver()
+    link: Link = Link()
+    sweep: Sweep | None = None
+    train: Train = Train()
+    trainer: dict[str, Any] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        scenario, min_power = self.scenario, self.objective == "min_power"
+        for wrong, message in (
+            (min_power and self.target_sindr is None, "objective min_power needs target_sindr"),
+            (not min_power and self.target_sindr is not None, "target_sindr goes with objective: min_power"),
+            (not min_power and self.max_power_dbm is None, "objective max_min_sindr needs max_power_dbm"),
+            (min_power and self.method == "fixed", "method fixed goes with objective: max_min_sindr"),
+            (self.file and scenario != Scenario(), "give either file or scenario, not both"),
+            (self.file and self.file.error_variable and self.estimation.kind != "perfect",
+             "file.error_variable makes the file's channels estimates already; remove estimation.kind"),
+            (self.noise_normalized and not (self.file or scenario.gain_table),
+             "noise_normalized goes with file or scenario.gain_table"),
+            (scenario.gain_table and (scenario.rrh_positions or scenario.ue_positions or scenario.fading != "rayleigh"),
+             "scenario.gain_table has no geometry, so it goes with neither positions nor fading other than rayleigh"),
+            (scenario.layout == "square" and scenario.ues != 4 and not (scenario.ue_positions or scenario.gain_table),
+             "scenario.layout square has 4 UEs; use circle, line or random for another number"),
+            (scenario.rrhs * scenario.antennas > MAX_ANTENNAS, f"the limit is {MAX_ANTENNAS:,} antennas in all"),
+            (self.estimation.kind == "pilots" and self.estimation.pilot_power_dbm is None and self.max_power_dbm is None,
+             "pilots need estimation.pilot_power_dbm or max_power_dbm"),
+            (self.estimation.kind != "nmse" and self.estimation.nmse != Estimation().nmse,
+             "estimation.nmse goes with estimation.kind: nmse"),
+            (self.link.detector == "unfolded" and self.link.checkpoint is None, "link.detector unfolded needs link.checkpoint"),
+        ):  # fmt: skip
+            if wrong:
+                raise ValueError(message)
+        return self

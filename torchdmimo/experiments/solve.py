@@ -1,0 +1,52 @@
+"""``torchdmimo solve``."""
+
+import statistics
+from pathlib import Path
+
+from ..functional._units import linear_to_db
+from . import runner, store
+from .cluster import Cluster
+from .evaluate import Record
+from .schema import Config
+
+_SHOWN = 5
+
+
+def table(record: Record) -> str:
+    """One operating point, for the terminal."""
+    lines = ["   UE  power [dBm]      SINDR" + ("        SER  errors" if "ser" in record else "")]
+    for k, (power, sindr) in enumerate(zip(record["power_mw"], record["sindr"], strict=True)):
+        errors = f" {record['ser'][k]:10.2e} {record['symbol_errors'][k]:7d}" if "ser" in record else ""
+        lines.append(f"{k:5d} {linear_to_db(power):12.2f} {sindr:10.3f}{errors}")
+    lines.append("  RRH  noise [dBm]  dither [dB over the floor]")
+    for b, (noise, dither) in enumerate(zip(record["noise_power_mw"], record["dither_db"], strict=True)):
+        lines.append(f"{b:5d} {linear_to_db(noise):12.2f} {dither:10.2f}")
+    lines.append(
+        f"  least SINDR {min(record['sindr']):.3f}, sum power {linear_to_db(sum(record['power_mw'])):.2f} dBm"
+    )
+    return "\n".join(lines)
+
+
+def solve(config: Config, out: Path) -> bool:
+    """Write ``result.json``, and say whether every draw was feasible."""
+    units, cluster = runner.plan(config, out / "points"), Cluster(config.device)
+    cluster.first(lambda: store.claim(out, "solve", config))
+    runner.run(units, cluster, "solve")
+    if cluster.rank:
+        return True
+    records = runner.collect(units)
+    store.write_json(out / "result.json", "result", {"config": config.model_dump(), "draws": records})
+    for record in records[:_SHOWN]:
+        print(
+            f"Draw {record['draw']}: {record['status']} ({record['evaluations']} evaluations)\n{table(record)}"
+        )
+    failed = [record["draw"] for record in records if not record["feasible"]]
+    if len(records) > 1:
+        least = [min(record["sindr"]) for record in records]
+        print(
+            f"{len(records)} draws: least SINDR from {min(least):.3f} to {max(least):.3f}, median {statistics.median(least):.3f}"
+        )
+    if failed:
+        print(f"Not feasible: {len(failed)} of {len(records)} draws ({', '.join(map(str, failed[:20]))})")
+    print(f"Wrote {out / 'result.json'}")
+    return not failed

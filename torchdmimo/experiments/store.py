@@ -1,0 +1,125 @@
+"""A results folder: whose it is, and the points that are finished."""
+
+import hashlib
+import json
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from .. import _files
+from .._version import __version__
+from .config import PATH_KEYS, flatten
+from .schema import Config
+
+VERSION = 1
+# These change where a run happens or how it is shown, not its numbers.
+_INCIDENTAL = (
+    "device",
+    "tensorboard",
+    "trainer.",
+    "sweep.quick",
+    "sweep.title",
+    "sweep.x_label",
+    "sweep.y_label",
+    "sweep.log_x",
+)
+_OUTPUTS = (
+    "result.json",
+    "results.csv",
+    "summary.csv",
+    "dither.csv",
+    "plot.png",
+    "plot.pdf",
+    "last.ckpt",
+    "config.yaml",
+)
+
+
+@lru_cache
+def _digest(path: Path, stamp: int) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _contents(value: Any) -> Any:
+    if isinstance(value, str):
+        path = _files.existing(value)
+        return _digest(path, path.stat().st_mtime_ns)
+    return [_contents(item) for item in value] if isinstance(value, list) else value
+
+
+def identity(config: Config, without: tuple[str, ...] = ()) -> dict[str, Any]:
+    """What decides a config's numbers. Files count by content. Defaults are left out, so that a release
+    which adds a key still recognises its predecessors' folders."""
+    flat = flatten(config.model_dump(exclude_defaults=True))
+    kept = {key: value for key, value in flat.items() if not key.startswith(_INCIDENTAL + without)}
+    return {key: _contents(value) if key in PATH_KEYS else value for key, value in kept.items()}
+
+
+def write_json(path: Path, kind: str, content: dict[str, Any]) -> None:
+    header = {"format": f"torchdmimo.{kind}", "version": VERSION, "torchdmimo": __version__}
+    _files.write(
+        path, json.dumps(header | content, indent=None if kind == "point" else 1, allow_nan=False) + "\n"
+    )
+
+
+def read_json(path: Path, kind: str) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_bytes())
+    except ValueError:
+        content = None
+    if not isinstance(content, dict) or content.get("format") != f"torchdmimo.{kind}":
+        raise ValueError(f"{path} is damaged or not torchdmimo's; remove it, or choose another --out")
+    if content.get("version") != VERSION:
+        raise ValueError(
+            f"{path} has format version {content.get('version')}; this release reads {VERSION}, so upgrade it"
+        )
+    return content
+
+
+def check(out: Path, command: str, config: Config) -> dict[str, Any]:
+    """Refuse a folder that holds other results. More draws of the same config may be added to one."""
+    mine = identity(config, () if command == "train" else ("train.",))
+    if out.exists() and not out.is_dir():
+        raise ValueError(f"--out {out} is a file, not a folder")
+    if not (out / "run.json").exists():
+        if found := [name for name in _OUTPUTS if (out / name).exists()]:
+            raise ValueError(
+                f"{out} already has a {found[0]} that this run would overwrite; choose another --out"
+            )
+        return mine
+    stored = read_json(out / "run.json", "run")
+    theirs = stored["identity"]
+    differing = sorted(key for key in mine.keys() | theirs.keys() if mine.get(key) != theirs.get(key))
+    if (
+        "draws" in differing
+        and command != "train"
+        and (mine.get("draws", 0) > theirs.get("draws", float("inf") if config.file else 1))
+    ):
+        differing.remove("draws")
+    if stored["command"] != command or differing:
+        what = (
+            f"of torchdmimo {stored['command']}"
+            if stored["command"] != command
+            else f"that differ in {', '.join(differing)}"
+        )
+        raise ValueError(f"{out} holds another config's results, {what}; choose another --out")
+    return mine
+
+
+def claim(out: Path, command: str, config: Config) -> None:
+    write_json(out / "run.json", "run", {"command": command, "identity": check(out, command, config)})
+    text = yaml.safe_dump(
+        {"version": config.version} | config.model_dump(exclude_defaults=True),
+        sort_keys=False,
+        allow_unicode=True,
+    )
+    _files.write(out / "config.yaml", text)
+
+
+def point_path(folder: Path, config: Config, rows: range, without: tuple[str, ...] = ()) -> Path:
+    """Points are named by what decides them, so curves and figures that share one compute it once."""
+    key = [identity(config, ("draws", "sweep.", "train.", *without)), rows.start, rows.stop]
+    return folder / f"{hashlib.sha256(json.dumps(key, sort_keys=True).encode()).hexdigest()[:24]}.json"

@@ -1,0 +1,89 @@
+"""``torchdmimo sweep``, and ``torchdmimo reproduce``, which is a sweep for each of the paper's figures."""
+
+import re
+import time
+from pathlib import Path
+
+from . import config as configs
+from . import plot, report, runner, store
+from .cluster import Cluster
+from .schema import Config
+
+_MAX_POINTS = 10_000_000
+
+
+def _points(config: Config) -> tuple[str, list[report.Point]]:
+    """The metric, and each curve at each value as a checked config."""
+    sweep = config.sweep
+    if sweep is None:
+        raise ValueError(
+            "a sweep needs sweep.key and sweep.values, as in --sweep.key=max_power_dbm --sweep.values=[0,10,20]"
+        )
+    curves = sweep.curves or {"": {}}
+    if len(curves) * len(sweep.values) * (config.draws or 1) > _MAX_POINTS:
+        raise ValueError(f"curves x values x draws is over the limit of {_MAX_POINTS:,}")
+    base, points = config.model_copy(update={"sweep": None}), []
+    for label, changes in curves.items():
+        if sweep.key in changes:
+            raise ValueError(f"the curve {label!r} sets {sweep.key}, which is the key being swept")
+        points += [
+            report.Point(label, value, configs.change(base, changes | {sweep.key: value}), [])
+            for value in sweep.values
+        ]
+    first = points[0].config
+    metric = sweep.metric or (
+        "max_ser" if first.link.simulate else "sum_power_dbm" if first.target_sindr else "min_sindr"
+    )
+    if metric.endswith(("_ser", "_ber")) and not all(point.config.link.simulate for point in points):
+        raise ValueError(f"sweep.metric {metric} needs link.simulate: true")
+    return metric, points
+
+
+def _run(config: Config, out: Path, folder: Path, cluster: Cluster) -> None:
+    start, (metric, points) = time.perf_counter(), _points(config)
+    plans = [runner.plan(point.config, folder) for point in points]
+    cluster.first(lambda: store.claim(out, "sweep", config))
+    runner.run([unit for units in plans for unit in units], cluster, out.name)
+    if cluster.rank == 0:
+        assert config.sweep is not None
+        for point, units in zip(points, plans, strict=True):
+            point.records = runner.collect(units)
+        report.write_tables(out, config.sweep.key, metric, points)
+        plot.write_plots(out, config.sweep, metric, points)
+        failed = sum(not record["feasible"] for point in points for record in point.records)
+        note = (
+            f"; {failed} of {sum(len(p.records) for p in points)} problems were not feasible"
+            if failed
+            else ""
+        )
+        print(
+            f"Wrote {out / 'results.csv'} and {out / 'plot.png'} in {time.perf_counter() - start:.0f} s{note}",
+            flush=True,
+        )
+
+
+def sweep(config: Config, out: Path) -> None:
+    _run(config, out, out / "points", Cluster(config.device))
+
+
+def _figure(name: str, figures: dict[int, Path]) -> Path:
+    if Path(name).is_file():
+        return Path(name)
+    match = re.fullmatch(r"(?:fig(?:ure)?\.?[ _-]?)?(\d+)", name, re.IGNORECASE)
+    if match is None or int(match[1]) not in figures:
+        raise ValueError(
+            f"{name!r} is neither a config file nor one of the result figures {', '.join(map(str, figures))}"
+        )
+    return figures[int(match[1])]
+
+
+def reproduce(names: list[str], overrides: dict[str, str], quick: bool, out: Path) -> None:
+    figures = {int(path.stem[3:]): path for path in sorted((configs.bundled() / "figures").glob("fig*.yaml"))}
+    paths = [_figure(part, figures) for name in names for part in name.split(",")] or figures.values()
+    chosen = {out / path.stem: configs.load(path, overrides, quick) for path in paths}
+    for folder, config in chosen.items():  # Find every mistake before the first figure's hours.
+        _points(config)
+        store.check(folder, "sweep", config)
+    cluster = Cluster(next(iter(chosen.values())).device)
+    for folder, config in chosen.items():
+        _run(config, folder, out / "points", cluster)

@@ -1,0 +1,12 @@
+"""Modules: thin ones over ``functional``, parameters, losses, detectors and the learned policy."""
+
+from ._detectors import MLDetector, UnfoldedDetector
+from ._losses import MaxMinLoss, MinPowerLoss
+from ._model import BMMSE, BMRC, SINDR, Bussgang, Quantizer, Uplink
+from ._parameters import Dither, TransmitPower
+from ._policy import PowerPolicy
+
+__all__ = [
+    "BMMSE", "BMRC", "SINDR", "Bussgang", "Dither", "MLDetector", "MaxMinLoss", "MinPowerLoss", "PowerPolicy",
+    "Quantizer", "TransmitPower", "UnfoldedDetector", "Uplink",
+]  # fmt: skip

@@ -1,0 +1,120 @@
+"""Detectors that use the probit likelihood of the ADC outputs, and so beat any linear receiver."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from .. import _checks
+from .._checks import Values
+from ..functional._csi import CSI
+from ..functional._detection import detect
+from ..functional._likelihood import probit_model, to_complex
+from ..functional._qam import bits_per_symbol, levels, spacing
+from ..functional._receivers import estimate_symbols
+
+
+def _linear_start(r: Tensor, csi: CSI, power: Values, noise_power: Values) -> Tensor:
+    estimates = estimate_symbols(r, csi, power, noise_power)
+    return torch.cat([estimates.real, estimates.imag], -1)
+
+
+class MLDetector(nn.Module):
+    """Near-maximum-likelihood detection on ``prod Phi(sign sqrt(2 / noise) H sqrt(P) d)``.
+
+    Newton steps from the BMMSE estimate find the continuous peak, a tree search around it proposes ``beam``
+    points, and a local search on the exact likelihood decides. The estimation error counts as noise of each
+    antenna. Called as any receiver, it returns constellation points ``[..., T, K]``. It has no gradient.
+
+    Example:
+        >>> h = td.channels.rayleigh(torch.ones(1, 1), 256, generator=torch.Generator())
+        >>> r = td.functional.uplink(td.functional.qam_constellation(4)[:, None], h, 1.0, 1.0)
+        >>> td.functional.qam_labels(td.nn.MLDetector(qam_order=4)(r, td.CSI(h), 1.0, 1.0), 4).T
+        tensor([[0, 1, 2, 3]])
+    """
+
+    def __init__(self, qam_order: int = 16, *, newton_steps: int = 4, beam: int = 16) -> None:
+        super().__init__()
+        bits_per_symbol(qam_order)
+        self.qam_order = qam_order
+        self.newton_steps, self.beam = (
+            _checks.count("newton_steps", newton_steps),
+            _checks.count("beam", beam, 2),
+        )
+
+    @torch.no_grad()
+    def _detect(self, r: Tensor, csi: CSI, power: Values, noise_power: Values, soft: bool) -> Tensor:
+        signs, matrix = probit_model(r, csi, power, noise_power)
+        start = _linear_start(r, csi, power, noise_power)
+        shape = (*start.shape[:-1], csi.h.shape[-1], bits_per_symbol(self.qam_order)) if soft else start.shape
+        if start.numel() == 0:
+            return start.new_empty(shape)
+        channels = zip(*(x.reshape(-1, *x.shape[-2:]) for x in (signs.sign(), matrix, start)), strict=True)
+        return torch.stack(
+            [detect(*c, self.qam_order, self.newton_steps, self.beam, soft) for c in channels]
+        ).reshape(shape)
+
+    def forward(self, r: Tensor, csi: CSI, power: Values, noise_power: Values) -> Tensor:
+        return to_complex(self._detect(r, csi, power, noise_power, soft=False))
+
+    def llr(self, r: Tensor, csi: CSI, power: Values, noise_power: Values) -> Tensor:
+        """Max-log bit LLRs ``ln P(1) / P(0)``, ``[..., T, K, bits]``."""
+        return self._detect(r, csi, power, noise_power, soft=True)
+
+
+class UnfoldedDetector(nn.Module):
+    """A few trainable likelihood-gradient layers, in the manner of OBMNet and FBM-DetNet.
+
+    From the BMMSE estimate, each layer steps along the gradient of a smoothed log-likelihood, scaled by the
+    inverse of the channel's mean Fisher information, and then pulls the estimate toward the constellation.
+    That scaling leaves only a few unit-free numbers per layer to learn, so one set of weights serves any
+    draw, B, M and K. Called as any receiver, it returns soft estimates ``[..., T, K]``.
+
+    Example:
+        >>> h = torch.ones(2, 8, 3, dtype=torch.complex64)
+        >>> td.nn.UnfoldedDetector()(torch.ones(5, 2, 8, dtype=torch.complex64), td.CSI(h), 1.0, 1.0).shape
+        torch.Size([5, 3])
+    """
+
+    def __init__(self, qam_order: int = 16, *, layers: int = 5) -> None:
+        super().__init__()
+        bits_per_symbol(qam_order)
+        self.qam_order, size = qam_order, _checks.count("layers", layers)
+        self.step = nn.Parameter(torch.full((size,), 0.5))
+        self.momentum = nn.Parameter(torch.zeros(size))
+        # The slope of log Phi(z) is close to softplus(offset - steepness z) / steepness.
+        self.steepness = nn.Parameter(torch.full((size,), 1.5))
+        self.offset = nn.Parameter(torch.full((size,), 0.8))
+        # Larger symbols saturate more ADCs, which leaves less curvature and calls for a longer step.
+        self.stretch = nn.Parameter(torch.zeros(size))
+        self.pull = nn.Parameter(torch.zeros(size - 1))
+        self.sharpness = nn.Parameter(torch.full((size - 1,), 1.5))
+        self.prior = nn.Parameter(torch.ones(size))
+
+    def forward(self, r: Tensor, csi: CSI, power: Values, noise_power: Values) -> Tensor:
+        signs, matrix = probit_model(r, csi, power, noise_power)
+        x = _linear_start(r, csi, power, noise_power)
+        # The mean curvature of a sign's log-likelihood, and how much of it saturation has taken.
+        snr = matrix.square().sum(-1, keepdim=True) / 2
+        weighted = matrix * (2 / math.pi * (1 + 0.73 * snr).rsqrt())
+        fisher = weighted.mT @ matrix
+        saturation = (weighted * matrix * (snr / (1 + snr))).sum((-2, -1), True) / (
+            1e-6 + (weighted * matrix).sum((-2, -1), True)
+        )
+        inverse = torch.linalg.inv(fisher + torch.diag_embed(2 + 1e-5 * fisher.diagonal(dim1=-2, dim2=-1)))
+        points, move = levels(self.qam_order, x), torch.zeros_like(x)
+        for layer in range(len(self.step)):
+            margin = (x @ (-self.steepness[layer] * matrix.mT)) * signs + self.offset[layer]
+            slope = nn.functional.softplus(margin.clamp(min=-20)) * signs
+            gradient = slope @ matrix / self.steepness[layer] - 2 * self.prior[layer] * x
+            size = (2 * x.square().mean(-1, keepdim=True)).clamp(0.1, 3)
+            step = self.step[layer] * size ** (self.stretch[layer] * saturation)
+            move = step * (gradient @ inverse) + self.momentum[layer] * move
+            x = (x + move).clamp(-2, 2)
+            if layer < len(self.pull):
+                closeness = (
+                    -((x.unsqueeze(-1) - points) / spacing(self.qam_order)).square()
+                    * self.sharpness[layer].exp()
+                )
+                x = x + self.pull[layer] * (closeness.softmax(-1) @ points - x)
+        return to_complex(x)

@@ -1,0 +1,1 @@
+"""Private. Lightning modules, their data and their checkpoints."""

@@ -1,0 +1,35 @@
+"""What a training step works on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..functional._csi import CSI
+
+
+@dataclass
+class Batch:
+    """Draws of one network, with an operating point where the task does not learn its own."""
+
+    h: Tensor
+    csi: CSI
+    cap: Tensor
+    floor: Tensor
+    generator: torch.Generator  # for the symbols and the noise
+    power: Tensor | None = None
+    noise: Tensor | None = None
+
+    def to(self, device: torch.device, dtype: torch.dtype) -> "Batch":
+        rest = [None if x is None else x.to(device, dtype) for x in (self.power, self.noise)]
+        h, cap, floor = (
+            self.h.to(device, dtype.to_complex()),
+            self.cap.to(device, dtype),
+            self.floor.to(device, dtype),
+        )
+        return Batch(h, self.csi.to(device, dtype), cap, floor, self.generator, *rest)
+
+
+# source(split, step, rank, processes). A batch depends on those alone, so a resumed run sees what an unbroken one would.
+Source = Callable[[str, int, int, int], Batch]

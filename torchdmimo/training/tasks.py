@@ -1,0 +1,116 @@
+"""The four things that ``torchdmimo train`` trains."""
+
+import torch
+from torch import Tensor
+
+from .. import functional, nn
+from ..functional._link import random_labels
+from ..nn._losses import safe_log
+from ..optim._gradient import Lagrangian, objective
+from ..optim._problem import scalars
+from .base import Plan, Task
+from .data import Batch
+
+
+class LagrangianTask(Task):
+    """The gradient method. On a stream of draws the constraints are on the mean SINDR."""
+
+    def __init__(self, plan: Plan, start: Lagrangian, receiver: str) -> None:
+        super().__init__(plan, "setting", ues=len(start.power.log_power), rrhs=len(start.dither.log_excess))
+        self.model.power, self.model.dither, self.loss, self.receiver = (
+            start.power,
+            start.dither,
+            start.loss,
+            receiver,
+        )
+
+    def measure(self, batch: Batch) -> tuple[Tensor, dict[str, Tensor]]:
+        power, noise = self.model()
+        sindr = functional.sindr(batch.csi, power, noise, self.receiver).mean(0)
+        if self.trainer.world_size > 1:
+            sindr = torch.as_tensor(self.all_gather(sindr, sync_grads=True)).mean(0)
+        loss = objective(self.loss, power, sindr)
+        level = self.loss.target_sindr if isinstance(self.loss, nn.MinPowerLoss) else sindr.mean()
+        tags = scalars(power, noise, batch.floor, sindr) | {
+            "summary/violation": (1 - sindr / level).relu().max()
+        }
+        return loss, tags | {
+            f"multiplier/ue{k}": x for k, x in enumerate(self.loss.multipliers.detach().clone())
+        }
+
+
+class PolicyTask(Task):
+    """A :class:`nn.PowerPolicy` on a smooth form of the least log SINDR. It needs no labels."""
+
+    def __init__(self, plan: Plan, receiver: str, width: int, layers: int) -> None:
+        super().__init__(plan, "policy", width=width, layers=layers)
+        self.receiver = receiver
+
+    def measure(self, batch: Batch) -> tuple[Tensor, dict[str, Tensor]]:
+        log_sindr = safe_log(
+            functional.sindr(batch.csi, *self.model(batch.csi, batch.cap, batch.floor), self.receiver)
+        )
+        return (-50 * log_sindr).logsumexp(-1).mean() / 50, {"min_sindr": log_sindr.amin(-1).mean().exp()}
+
+
+class _SymbolLoss(torch.nn.Module):
+    """The log of the symbols' cross-entropy, so that easy and hard networks count alike."""
+
+    def __init__(self, qam_order: int, symbols: int, gradient: str) -> None:
+        super().__init__()
+        self.qam_order, self.symbols, self.uplink = qam_order, symbols, nn.Uplink(gradient)
+        self.log_confidence = torch.nn.Parameter(torch.zeros(()))
+
+    def forward(
+        self, receiver: torch.nn.Module, batch: Batch, power: Tensor, noise: Tensor
+    ) -> tuple[Tensor, dict[str, Tensor]]:
+        h = batch.h
+        points = functional.qam_constellation(self.qam_order, h.dtype, h.device)
+        labels = random_labels((len(h), self.symbols, h.shape[-1]), self.qam_order, h.device, batch.generator)
+        r = self.uplink(points[labels], h, power, noise, generator=batch.generator)
+        offset = receiver(r, batch.csi, power, noise).unsqueeze(-1) - points
+        with torch.no_grad():
+            sindr = functional.sindr(batch.csi, power, noise)
+            linear = functional.qam_labels(
+                functional.estimate_symbols(r, batch.csi, power, noise), self.qam_order
+            )
+        logits = -(offset.conj() * offset).real * sindr[:, None, :, None] * self.log_confidence.exp()
+        entropy = torch.nn.functional.cross_entropy(logits.flatten(0, -2), labels.flatten())
+        rates = {
+            "ser": (logits.argmax(-1) != labels).float().mean(),
+            "ser_bmmse": (linear != labels).float().mean(),
+        }
+        return (entropy + 1e-3).log(), rates | {"min_sindr": sindr.mean(0).min()}
+
+
+class DetectorTask(Task):
+    """An :class:`nn.UnfoldedDetector` at the operating points that come with the batches."""
+
+    def __init__(self, plan: Plan, qam_order: int, layers: int, symbols: int) -> None:
+        super().__init__(plan, "detector", qam_order=qam_order, layers=layers)
+        self.loss = _SymbolLoss(qam_order, symbols, "straight_through")
+
+    def measure(self, batch: Batch) -> tuple[Tensor, dict[str, Tensor]]:
+        return self.loss(self.model, batch, batch.power, batch.noise)
+
+
+class SymbolTask(Task):
+    """Powers, dither and a detector together, through the ADCs."""
+
+    def __init__(
+        self, plan: Plan, start: Lagrangian, qam_order: int, layers: int, symbols: int, gradient: str
+    ) -> None:
+        ues, rrhs = len(start.power.log_power), len(start.dither.log_excess)
+        super().__init__(
+            plan, "setting", ues=ues, rrhs=rrhs, receiver={"qam_order": qam_order, "layers": layers}
+        )
+        self.model.power, self.model.dither = start.power, start.dither
+        self.loss = _SymbolLoss(qam_order, symbols, gradient)
+
+    def measure(self, batch: Batch) -> tuple[Tensor, dict[str, Tensor]]:
+        power, noise = self.model()
+        loss, rates = self.loss(self.model.receiver, batch, power, noise)
+        with torch.no_grad():
+            sindr = functional.sindr(batch.csi, power, noise).mean(0)
+        del rates["min_sindr"]
+        return loss, rates | scalars(power, noise, batch.floor, sindr)
