@@ -15,7 +15,7 @@ from ._receivers import unbiased_weights
 from ._uplink import uplink
 
 # ADC samples held at once.
-_BLOCK = 1 << 18
+_BLOCK = 1 << 20
 
 
 @dataclass(frozen=True)

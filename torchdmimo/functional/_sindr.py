@@ -40,8 +40,10 @@ def sindr(
         power, noise_power, batch = operating_point(csi, power, noise_power, check=False)
         if pick_engine(csi, engine) == "fused":  # The operator checks the values as it reads them.
             parts = ((csi.h, 3), (csi._white_error(), 2), (power, 1), (noise_power, 1))
-            point = [x if x.shape[:-n] == batch else x.expand(*batch, *x.shape[-n:]) for x, n in parts]
-            return fused.Sindr.apply(*point, receiver == "bmmse")[0]
+            h, error, power, noise = (
+                x if x.shape[:-n] == batch else x.expand(*batch, *x.shape[-n:]) for x, n in parts
+            )
+            return fused.sindr(h, error, power, noise, receiver == "bmmse")
     model = Model(csi, power, noise_power, engine)
     if isinstance(receiver, Tensor):
         w = _user_weights(receiver, csi, model)

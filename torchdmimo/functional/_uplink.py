@@ -24,10 +24,8 @@ def gaussian(
 
 
 def _signs(y: Tensor) -> Tensor:
-    parts = torch.view_as_real(y.detach().resolve_conj())
-    # Adding zero turns -0.0 into +0.0. A NaN would otherwise come out as a valid sample.
-    level = parts.clamp(math.sqrt(0.5), math.sqrt(0.5))
-    return torch.view_as_complex(level.copysign(parts + 0.0))
+    parts = torch.view_as_real(y.detach().resolve_conj()) + 0.0  # Adding zero turns -0.0 into +0.0.
+    return torch.view_as_complex(parts.new_full((), math.sqrt(0.5)).copysign(parts))
 
 
 def quantize(
@@ -67,7 +65,9 @@ def quantize(
         batch = _checks.batch_shape(y=y.shape[:-3], noise_power=noise.shape[:-1])
         noise = noise[..., None, :, None]
         z = torch.view_as_real(gaussian((*batch, *y.shape[-3:]), y.dtype, y.device, generator))
-        noisy = y + torch.view_as_complex(z * safe_sqrt(noise).unsqueeze(-1))
+        noisy = torch.view_as_complex(
+            torch.view_as_real(y.resolve_conj()).addcmul(z, safe_sqrt(noise).unsqueeze(-1))
+        )
     elif gradient == "dither":
         raise ValueError('gradient="dither" needs noise_power')
     if not (torch.is_grad_enabled() and noisy.requires_grad):

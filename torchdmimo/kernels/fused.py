@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -56,8 +57,8 @@ def jacobian(point: Point, mmse: bool, single: bool, state: Tensor, scale: Tenso
 
 def _forward(h: Tensor, error_var: Tensor, power: Tensor, noise: Tensor, mmse: bool) -> tuple[Tensor, Tensor]:
     single = h.dtype == torch.complex64
-    sindr, state, _ = evaluate((h, error_var, power, noise), mmse, single, layout.tolerance(single))
-    return sindr.to(power.dtype), state
+    values, state, _ = evaluate((h, error_var, power, noise), mmse, single, layout.tolerance(single))
+    return values.to(power.dtype), state
 
 
 def _forward_shapes(
@@ -75,11 +76,12 @@ def _backward(
 
     single = h.dtype == torch.complex64
     bars = engine.pullback(h, error_var, power, noise, mmse, single, state, cotangent, channel=channel)
-    return (
-        torch.from_numpy(bars[0].reshape(h.shape if channel else (*h.shape[:-1], 0))).to(h.dtype),
-        torch.from_numpy(bars[1].reshape(power.shape)).to(power.dtype),
-        torch.from_numpy(bars[2].reshape(noise.shape)).to(noise.dtype),
+    shapes = (h.shape if channel else (*h.shape[:-1], 0), power.shape, noise.shape)
+    kinds = (np.complex64, np.float32, np.float32) if single else (np.complex128, np.float64, np.float64)
+    h_bar, power_bar, noise_bar = (
+        x.reshape(s).astype(t, copy=False) for x, s, t in zip(bars, shapes, kinds, strict=True)
     )
+    return torch.from_numpy(h_bar), torch.from_numpy(power_bar), torch.from_numpy(noise_bar)
 
 
 def _backward_shapes(
@@ -107,7 +109,7 @@ class _Backward(library.FinalDerivative):
         return _sindr_backward(h, error_var, power, noise, mmse, state, cotangent, channel)
 
 
-class Sindr(torch.autograd.Function):
+class _Sindr(torch.autograd.Function):
     """BMMSE maximises the SINDR, so the first derivative is the one at fixed weights: one pass, no solve."""
 
     generate_vmap_rule = True
@@ -126,9 +128,41 @@ class Sindr(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor, _: Tensor) -> tuple[Any, ...]:
-        h, error_var, power, noise, state = ctx.saved_tensors
-        channel = ctx.needs_input_grad[0]
-        call = _Backward.apply if torch.is_grad_enabled() else _sindr_backward
-        h_bar, power_bar, noise_bar = call(h, error_var, power, noise, ctx.mmse, state, cotangent, channel)
-        error_bar = noise_bar.unsqueeze(-1) * power.unsqueeze(-2) if ctx.needs_input_grad[1] else None
-        return h_bar if channel else None, error_bar, power_bar, noise_bar, None
+        return _gradients(ctx, cotangent, _sindr_backward)
+
+
+class _EagerSindr(torch.autograd.Function):
+    """The same outside any transform, without the dispatch that costs more than a small problem does."""
+
+    @staticmethod
+    def forward(ctx: Any, h: Tensor, error_var: Tensor, power: Tensor, noise: Tensor, mmse: bool) -> Tensor:
+        values, state = _forward(h, error_var, power, noise, mmse)
+        ctx.mmse = mmse
+        ctx.save_for_backward(h, error_var, power, noise, state)
+        return values
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Any, ...]:
+        return _gradients(ctx, cotangent, _backward if _plain(cotangent) else _sindr_backward)
+
+
+def _plain(x: Tensor) -> bool:
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        return False
+    traced = torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack()
+    return type(x) is Tensor and not traced and not torch._C._functorch.is_legacy_batchedtensor(x)
+
+
+def _gradients(ctx: Any, cotangent: Tensor, final: Any) -> tuple[Any, ...]:
+    h, error_var, power, noise, state = ctx.saved_tensors
+    channel = ctx.needs_input_grad[0]
+    call = _Backward.apply if torch.is_grad_enabled() else final
+    h_bar, power_bar, noise_bar = call(h, error_var, power, noise, ctx.mmse, state, cotangent, channel)
+    error_bar = noise_bar.unsqueeze(-1) * power.unsqueeze(-2) if ctx.needs_input_grad[1] else None
+    return h_bar if channel else None, error_bar, power_bar, noise_bar, None
+
+
+def sindr(h: Tensor, error_var: Tensor, power: Tensor, noise: Tensor, mmse: bool) -> Tensor:
+    if _plain(h):
+        return _EagerSindr.apply(h, error_var, power, noise, mmse)
+    return _Sindr.apply(h, error_var, power, noise, mmse)[0]

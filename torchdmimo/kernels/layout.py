@@ -13,13 +13,14 @@ PART_WORK = 500_000
 
 
 def stride(antennas: int) -> int:
-    """Length of a planar row: an odd number of cache lines, or rows would compete for the same cache sets."""
-    return (antennas + 31) // 32 * 32 + 16
+    """Length of a planar row: whole vectors, but no multiple of 256, where rows compete for cache sets."""
+    padded = (antennas + 15) // 16 * 16
+    return padded + 16 * (1 - (padded // 16 % 16 + 15) // 16)
 
 
 def tolerance(single: bool) -> float:
     """Relative SINDR error at which conjugate gradients stop. The gradient's error is its square root."""
-    return 3e-7 if single else 1e-16
+    return 1e-6 if single else 1e-16
 
 
 def pass_limit(antennas: int) -> int:

@@ -76,7 +76,7 @@ class UnfoldedDetector(nn.Module):
         torch.Size([5, 3])
     """
 
-    def __init__(self, qam_order: int = 16, *, layers: int = 5) -> None:
+    def __init__(self, qam_order: int = 16, *, layers: int = 4) -> None:
         super().__init__()
         bits_per_symbol(qam_order)
         self.qam_order, size = qam_order, _checks.count("layers", layers)
@@ -104,8 +104,8 @@ class UnfoldedDetector(nn.Module):
         inverse = torch.linalg.inv(fisher + torch.diag_embed(2 + 1e-5 * fisher.diagonal(dim1=-2, dim2=-1)))
         points, move = levels(self.qam_order, x), torch.zeros_like(x)
         for layer in range(len(self.step)):
-            margin = (x @ (-self.steepness[layer] * matrix.mT)) * signs + self.offset[layer]
-            slope = nn.functional.softplus(margin.clamp(min=-20)) * signs
+            margin = self.offset[layer].addcmul(x @ (-self.steepness[layer] * matrix.mT), signs)
+            slope = nn.functional.softplus(margin.clamp_(min=-20)) * signs
             gradient = slope @ matrix / self.steepness[layer] - 2 * self.prior[layer] * x
             size = (2 * x.square().mean(-1, keepdim=True)).clamp(0.1, 3)
             step = self.step[layer] * size ** (self.stretch[layer] * saturation)

@@ -1,7 +1,5 @@
 """A learned map from the channel to powers and dither."""
 
-import math
-
 import torch
 from torch import Tensor, nn
 
@@ -17,12 +15,11 @@ class _Layer(nn.Module):
 
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.link, self.rrh, self.ue = (nn.Linear(width, width, bias=own) for own in (True, False, False))
-        self.out = nn.Linear(width, width)
+        self.mix, self.out = nn.Linear(3 * width, width), nn.Linear(width, width)
 
     def forward(self, x: Tensor) -> Tensor:
-        mixed = self.link(x) + self.rrh(x.mean(-2, keepdim=True)) + self.ue(x.mean(-3, keepdim=True))
-        return x + self.out(nn.functional.silu(mixed))
+        heard = torch.cat(torch.broadcast_tensors(x, x.mean(-2, True), x.mean(-3, True)), -1)
+        return x + self.out(nn.functional.silu(self.mix(heard)))
 
 
 class PowerPolicy(nn.Module):
@@ -38,10 +35,10 @@ class PowerPolicy(nn.Module):
         (True, True)
     """
 
-    def __init__(self, *, width: int = 32, layers: int = 4) -> None:
+    def __init__(self, *, width: int = 32, layers: int = 3) -> None:
         super().__init__()
         self.embed = nn.Linear(_FEATURES, _checks.count("width", width))
-        self.layers = nn.Sequential(*(_Layer(width) for _ in range(_checks.count("layers", layers))))
+        self.layers = nn.ModuleList(_Layer(width) for _ in range(_checks.count("layers", layers)))
         self.head = nn.Linear(width, 2)
         nn.init.zeros_(self.head.weight)
         nn.init.zeros_(self.head.bias)
@@ -52,31 +49,23 @@ class PowerPolicy(nn.Module):
         _checks.nonnegative("noise_floor", floor, strict=True)
         antennas, ues = csi.h.shape[-2:]
         unit = cap.unsqueeze(-2) / floor.unsqueeze(-1)
-        gram = csi.h.mH @ csi.h
-        heard = gram.diagonal(dim1=-2, dim2=-1).real
-        # SNRs below -60 dB are all alike.
-        snr, error = heard * unit / antennas + 1e-6, csi._white_error() * unit
-        by_ue, by_rrh = snr.sum(-2, keepdim=True), snr.sum(-1, keepdim=True)
-        # The squared cosines between a link and the other links of its RRH.
-        scale = heard.clamp(min=1e-37).rsqrt()
-        cosine = gram * (scale.unsqueeze(-1) * scale.unsqueeze(-2))
-        overlap = (cosine.real.square() + cosine.imag.square()).sum(-1)
-        sizes = torch.full_like(snr, math.log(antennas / ues / 4))
-        share = snr / by_rrh
-        features = [
-            snr.log() / 3,
-            by_ue.log() / 3,
-            by_rrh.log() / 3,
-            2 * share,
-            error / (snr + error),
-            overlap - 1,
-            sizes,
-        ]
-        x = self.embed(torch.stack(torch.broadcast_tensors(*features), -1).to(self.head.weight.dtype))
-        out = self.head(self.layers(x)).to(snr.dtype)
+        # Each link's SNR at full power, where all below -80 dB are alike, and what the RRH's links leak into it.
+        unit_channel = csi.h * unit.sqrt().unsqueeze(-2)
+        overlap = (unit_channel.mH @ unit_channel).abs() / antennas
+        snr = overlap.diagonal(dim1=-2, dim2=-1) + 1e-8
+        leak = (overlap * (overlap / snr.unsqueeze(-1))).sum(-1) + 1e-8
+        error = csi._white_error().mul(unit).add(snr, alpha=0.01)
+        by_ue, by_rrh = snr.sum(-2, True), snr.sum(-1, True)
+        levels = torch.broadcast_tensors(
+            snr, by_ue, by_rrh, leak, error, snr.new_full((), antennas), snr.new_full((), ues)
+        )
+        x = self.embed((torch.stack(levels, -1).log() / 4).to(self.head.weight.dtype))
+        for layer in self.layers:
+            x = layer(x)
+        to_power, to_dither = self.head(x).to(snr.dtype).clamp(-20, 20).unbind(-1)
         # The outputs correct fractional power control, and dither that holds each RRH near 0 dB.
-        heard_at_all = by_ue.squeeze(-2) > 2e-6 * snr.shape[-2]
-        log_power = (out[..., 0].mean(-2) - 0.5 * by_ue.squeeze(-2).log()).where(heard_at_all, -60.0)
-        fraction = (log_power - log_power.amax(-1, keepdim=True)).exp()
-        wanted = (snr * fraction.unsqueeze(-2)).sum(-1) * (out[..., 1].mean(-1) - 1).clamp(max=20).exp()
-        return cap * fraction, floor * torch.hypot(wanted, torch.ones_like(wanted))
+        by_ue = by_ue.squeeze(-2)
+        fraction = to_power.mean(-2).exp() * by_ue.rsqrt() * (by_ue > 1.01e-8 * snr.shape[-2])
+        fraction = fraction / fraction.amax(-1, True).clamp(min=1e-30)
+        wanted = (snr * fraction.unsqueeze(-2)).sum(-1) * to_dither.mean(-1).exp()
+        return cap * fraction, floor * wanted.hypot(wanted.new_ones(()))

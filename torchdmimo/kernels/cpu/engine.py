@@ -1,5 +1,6 @@
 """Tensors in, tensors out: the Python side of the fused engine. Batch axes agree across arguments."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -19,18 +20,20 @@ def _array(x: Tensor, axes: int, dtype: Any = np.float64) -> Any:
     return np.ascontiguousarray(array, dtype).reshape(-1, *array.shape[array.ndim - axes :])
 
 
+@cache
+def _team(pullback: bool, count: int, launcher: int) -> Any:
+    team, slot = np.zeros(planar.SLOTS, np.int64), planar.PULLBACK if pullback else planar.APPLY
+    team[planar.LAUNCHER], team[planar.THREADS] = launcher, count
+    team[slot : slot + 2] = [passes.compiled(pullback, double).address for double in (False, True)]
+    return team
+
+
 def _dispatch(function: Any, pullback: bool, problems: int, antennas: int, rank: int, *args: Any) -> None:
     """Give threads whole problems if there are enough, and otherwise parts of each pass."""
     count = threads.count()
     across = count > 1 and problems > 1 and (problems >= 4 * count or antennas**2 * rank <= layout.PART_WORK)
     across = across and problems * (antennas + 64) ** 2 * rank > layout.PART_WORK
-    team = np.zeros(planar.SLOTS, np.int64)
-    team[planar.LAUNCHER], team[planar.THREADS] = threads.launcher(), 1 if across else count
-    slot = planar.PULLBACK if pullback else planar.APPLY
-    team[slot], team[slot + 1] = (
-        passes.compiled(pullback, False).address,
-        passes.compiled(pullback, True).address,
-    )
+    team = _team(pullback, 1 if across else count, threads.launcher())
     if across:
         function(0, 0, team, *args)  # Compile here, where Ctrl-C is heard.
         threads.share(lambda first, last: function(first, last, team, *args), problems, count)

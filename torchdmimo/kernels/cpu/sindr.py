@@ -16,7 +16,7 @@ from ..layout import LAW, SATURATED
 from . import planar, simd
 from .jit import entry, inner
 from .planar import real_dot, start
-from .solve import conjugate_gradients, multiply
+from .solve import conjugate_gradients, eliminate, multiply
 
 # Numbers that one pass of the Jacobian may put out.
 _JACOBIAN_BUDGET = 1 << 18
@@ -81,7 +81,9 @@ def forward(
         if np.isnan(top):
             continue
         fast = single and top < SATURATED
-        if mmse:
+        if mmse and antennas <= 4 * len(weight) and eliminate(team, fast, antennas, basis, weight, state[p]):
+            count[p] = 1
+        elif mmse:
             count[p] = conjugate_gradients(
                 team, fast, antennas, basis, weight, state[p], warm, tolerance, limit
             )
@@ -210,4 +212,4 @@ def one_pass(
     ones = np.ones(right.shape[1])
     for p in range(first, last):
         operands = (basis[p], weight[p], left[p], ones, right[p])
-        planar.run(team, single[p], antennas, operands, np.int64(0), len(ones), groups, out[p])
+        planar.run(team, single[p], antennas, operands, 0, len(ones), groups, out[p])

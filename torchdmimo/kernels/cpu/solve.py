@@ -1,4 +1,4 @@
-"""Preconditioned conjugate gradients for ``C_r w = e``, compiled, on planar columns."""
+"""Solve ``C_r w = e``, compiled, on planar columns."""
 
 from typing import Any
 
@@ -10,12 +10,14 @@ from .jit import inner
 from .planar import mix, real_dot, start
 from .simd import load, store
 
+# The fall of the error in one pass that counts as fast convergence.
+_FAST = 0.05
+
 
 @inner
 def multiply(team: Any, single: bool, antennas: int, basis: Any, weight: Any, w: Any, out: Any) -> None:
     """``out = C_r w``."""
-    none = np.int64(0)
-    planar.run(team, single, antennas, (basis, weight, w, weight, w), none, len(w), none, out)
+    planar.run(team, single, antennas, (basis, weight, w, weight, w), 0, len(w), 0, out)
     for k in range(len(w)):
         mix(start(out, k), LAW, start(out, k), 1.0, start(w, k), w.shape[2])
 
@@ -76,12 +78,12 @@ def conjugate_gradients(
     """Overwrite ``w`` with ``C_r^-1 basis``; return the passes taken, negated if not converged.
 
     A warm ``w`` is the first search direction. On return ``w^H C_r w = Re(w^H basis)`` holds for each
-    column, converged or not, so the SINDR that follows is that of a real combiner.
+    column, so that the SINDR that follows has an error of second order in that of ``w``.
     """
     rank, _, n = basis.shape
     inverse, factor = _woodbury(basis, weight)
     residual, direction, image = planar.zeros(rank, n), planar.zeros(rank, n), planar.zeros(rank, n)
-    spare, error = planar.zeros(1, n), np.empty(rank)
+    spare, error, guess = planar.zeros(1, n), np.empty(rank), np.empty(rank)
     z = start(spare, 0)
     for k in range(rank):
         r, d = start(residual, k), start(direction, k)
@@ -104,14 +106,61 @@ def conjugate_gradients(
             mix(r, 1.0, r, -step, start(image, k), n)
             _precondition(start(inverse, 0), start(factor, 0), rank, r, z, n)
             new, gain = real_dot(r, z, n), real_dot(x, start(basis, k), n)
-            converged = new <= tolerance * gain * (1 - LAW * weight[k] * gain)
             # A converged column goes on for free, but not so far that float32 underflows.
-            mix(d, 1.0 if new > 1e-30 else 0.0, z, new / error[k] if new > 1e-30 else 0.0, d, n)
-            error[k], done = max(new, 1e-30), done and converged
+            alive = 1.0 if new > 1e-30 else 0.0
+            rate = alive * new / error[k]
+            mix(d, alive, z, rate, d, n)
+            # While the error falls this fast, the next step's length is close to the last one's.
+            guess[k] = step if 0 < rate < _FAST else 0.0
+            error[k] = max(new, 1e-30)
+            done = done and new * (_FAST if guess[k] else 1.0) <= tolerance * gain * (
+                1 - LAW * weight[k] * gain
+            )
     for k in range(rank):
-        x = start(w, k)
-        gain = real_dot(x, start(basis, k), n)
-        output = gain - real_dot(x, start(residual, k), n)
-        mix(x, gain / output if output > 0 else 0.0, x, 0.0, x, n)
+        x, r, d = start(w, k), start(residual, k), start(direction, k)
+        # Take that step unchecked, which saves a pass. Its curvature is error / guess.
+        output = real_dot(x, start(basis, k), n) - real_dot(x, r, n)
+        output += guess[k] * (2 * (real_dot(d, start(basis, k), n) - real_dot(d, r, n)) + error[k])
+        mix(x, 1.0, x, guess[k], d, n)
+        mix(x, real_dot(x, start(basis, k), n) / output if output > 0 else 0.0, x, 0.0, x, n)
     simd.keep((inverse, factor, residual, direction, image, spare))
     return count if done else -count
+
+
+@inner
+def _subtract(target: Any, source: Any, re: float, im: float, first: int, n: int) -> None:
+    """``target -= (re + j im) source`` for two planar rows, from about entry ``first`` on."""
+    for i in range(first - first % simd.lanes(source), n, simd.lanes(source)):
+        a, b = load(source, i), load(source, n + i)
+        store(target, i, load(target, i) - re * a + im * b)
+        store(target, n + i, load(target, n + i) - re * b - im * a)
+
+
+@inner
+def eliminate(team: Any, single: bool, antennas: int, basis: Any, weight: Any, w: Any) -> bool:
+    """Overwrite ``w`` with ``C_r^-1 basis`` by symmetric elimination, which is faster when K is near N."""
+    rank, _, n = basis.shape
+    width = (rank + 7) // 8 * 8
+    unit, rows, right = planar.zeros(antennas, n), planar.zeros(antennas, n), planar.zeros(antennas, width)
+    for i in range(antennas):
+        unit[i, 0, i] = 1.0
+        for k in range(rank):
+            right[i, 0, k], right[i, 1, k] = basis[k, 0, i], -basis[k, 1, i]
+    # The columns of C_r are the rows of its conjugate, so the conjugate system is solved.
+    multiply(team, single, antennas, basis, weight, unit, rows)
+    for i in range(antennas):
+        for j in range(i):
+            re, im = rows[j, 0, i] / rows[j, 0, j], -rows[j, 1, i] / rows[j, 0, j]
+            _subtract(start(rows, i), start(rows, j), re, im, i, n)
+            _subtract(start(right, i), start(right, j), re, im, 0, width)
+        if not rows[i, 0, i] > 0:
+            return False
+    for k in range(rank):
+        mix(start(w, k), 0.0, start(basis, k), 0.0, start(basis, k), n)
+    for i in range(antennas - 1, -1, -1):
+        for j in range(i + 1, antennas):
+            _subtract(start(right, i), start(right, j), rows[i, 0, j], rows[i, 1, j], 0, width)
+        mix(start(right, i), 1 / rows[i, 0, i], start(right, i), 0.0, start(right, i), width)
+        for k in range(rank):
+            w[k, 0, i], w[k, 1, i] = right[i, 0, k], -right[i, 1, k]
+    return True

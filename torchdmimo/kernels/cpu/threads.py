@@ -33,7 +33,7 @@ except (AttributeError, OSError):
 
 def launcher() -> int:
     """Address of ``void launch(task, data, threads, flags)``, for compiled code."""
-    return ctypes.cast(_launcher, ctypes.c_void_p).value or 0
+    return ctypes.c_void_p.from_buffer(_launcher).value or 0
 
 
 _PROCESS = os.getpid()
