@@ -9,7 +9,7 @@ train:
   stream: true
   layers: 3
   width: 32
-  steps: 12000
+  steps: 20000
   batch_size: 128
   learning_rate: 0.005
   validate_every: 500

@@ -68,3 +68,29 @@ def close(actual, expected, tolerance):
     """Agreement relative to the largest expected entry."""
     assert actual.shape == expected.shape
     assert (actual - expected).abs().max() <= tolerance * expected.abs().max()
+
+
+def seeded(seed=0):
+    return torch.Generator().manual_seed(seed)
+
+
+CAP, FLOOR = 10**2.5, 10**-9.5
+
+
+def main_setup(antennas=256, seed=0, dtype=torch.float32):
+    """The paper's main setup: the true channel, and an estimate of NMSE 0.04."""
+    generator = seeded(seed)
+    gain = td.channels.path_gain(td.channels.rrh_grid(), td.channels.square_cluster()).to(dtype)
+    h = td.channels.rayleigh(gain, antennas, generator=generator)
+    return h, td.channels.noisy_estimate(h, gain, 0.04, generator=generator)
+
+
+def drop(rrhs, antennas, ues, seed=0, batch=(), dtype=torch.float64):
+    """An estimate of NMSE 0.04 for RRHs and UEs dropped at random, with the paper's path loss."""
+    generator = seeded(seed)
+    sites = td.channels.random_drop(rrhs, 80, 5, batch=batch, generator=generator)
+    gain = td.channels.path_gain(
+        sites, td.channels.random_drop(ues, 40, batch=batch, generator=generator)
+    ).to(dtype)
+    h = td.channels.rayleigh(gain, antennas, generator=generator)
+    return td.channels.noisy_estimate(h, gain, 0.04, generator=generator)

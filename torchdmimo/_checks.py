@@ -72,6 +72,11 @@ def real_dtype(x: Tensor) -> torch.dtype:
     return torch.float64 if x.dtype in (torch.complex128, torch.float64) else torch.float32
 
 
+def complex_dtype(real: torch.dtype) -> torch.dtype:
+    """``real.to_complex()``, which ``torch.compile`` cannot trace."""
+    return torch.complex128 if real == torch.float64 else torch.complex64
+
+
 def real_tensor(name: str, value: Any, like: Tensor, **axes: int) -> Tensor:
     """``value`` in the precision and on the device of ``like``, broadcast to the named trailing axes."""
     if isinstance(value, Tensor):

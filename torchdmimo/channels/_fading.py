@@ -52,7 +52,7 @@ def rician(
     gain, angle = torch.broadcast_tensors(_gain(gain), _angle(angle, gain))
     scattered = rayleigh(gain, antennas, generator=generator)
     phase = rayleigh(gain, 1, generator=generator).angle()
-    position = torch.arange(antennas, device=gain.device).unsqueeze(-1)
+    position = torch.arange(antennas, dtype=gain.dtype, device=gain.device).unsqueeze(-1)
     direct = safe_sqrt(gain).unsqueeze(-2) * torch.exp(
         1j * (phase + math.pi * position * angle.sin().unsqueeze(-2))
     )
@@ -80,7 +80,7 @@ def local_scattering(gain: Tensor, angle: Values, antennas: int, spread: float) 
     column = torch.zeros(*gain.shape, antennas, dtype=nodes.dtype.to_complex(), device=gain.device)
     for node, weight in zip(nodes, (-nodes.square() / 2).softmax(0), strict=True):
         column = column + weight * torch.exp(
-            1j * math.pi * lag * (angle.to(nodes) + spread * node).sin().unsqueeze(-1)
+            1j * math.pi * lag.to(nodes) * (angle.to(nodes) + spread * node).sin().unsqueeze(-1)
         )
     column = (gain.unsqueeze(-1) * column).to(gain.dtype.to_complex())
     lower = column[..., (lag.unsqueeze(-1) - lag).abs()]

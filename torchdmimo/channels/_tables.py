@@ -48,13 +48,14 @@ def _table(path: PathLike) -> tuple[list[_Row], list[_Row]]:
     text = unicodedata.normalize("NFKC", _files.read_text(path, 1 << 26, fallback="latin-1"))
     text = text.replace("\N{MINUS SIGN}", "-").replace("\N{ZERO WIDTH NO-BREAK SPACE}", "")
     try:
-        # The right delimiter leaves the largest share of cells as numbers. Ties go to the earlier one.
+        # The right delimiter reads the most text as numbers. A lone 1,5 is two of them.
         splits = [_split(text, delimiter) for delimiter in ";\t|, "]
     except csv.Error as error:
         raise ValueError(f"{path} is not a CSV table: {error}") from None
 
-    def numeric_text(rows: list[_Row]) -> int:
-        return sum(len(cell) for row in rows for cell in row.cells if _NUMBER.fullmatch(cell))
+    def numeric_text(rows: list[_Row]) -> tuple[int, int]:
+        numbers = [cell for row in rows for cell in row.cells if _NUMBER.fullmatch(cell)]
+        return sum(len(cell.replace(",", "")) for cell in numbers), len(numbers)
 
     rows = max(splits, key=numeric_text)
     widest = max((len(row.cells) for row in rows if row.numbers()), default=0)

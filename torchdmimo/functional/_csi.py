@@ -93,7 +93,9 @@ class CSI:
         """Move to a device, or change precision. A real dtype stands for the complex one of its width."""
         probe = self.h.new_empty(0, dtype=_checks.real_dtype(self.h)).to(*args, **kwargs)
         real = _checks.real_dtype(probe)
-        return self._map(lambda x, _: x.to(probe.device, real.to_complex() if x.is_complex() else real))
+        return self._map(
+            lambda x, _: x.to(probe.device, _checks.complex_dtype(real) if x.is_complex() else real)
+        )
 
     def __repr__(self) -> str:
         kind = (

@@ -7,7 +7,7 @@ model there proposes lattice points, and the exact likelihood chooses among them
 import torch
 from torch import Tensor
 
-from ._likelihood import log_cdf, slope_and_curvature
+from ._likelihood import log_cdf, slope_and_curvature, tempered, to_complex
 from ._qam import label_bits, level_index, levels, qam_labels, spacing
 
 # Points that the quadratic model puts this many nats behind its best are not worth an exact look.
@@ -80,25 +80,41 @@ class Likelihood:
         rows = (plausible.sum(-1) > 1).nonzero().squeeze(-1)
         cost, choice = self._costs(rows, points[rows], plausible[rows]).min(-1)
         best[rows] = points[rows, choice]
-        # Where even the runner-up was far behind on the exact likelihood, no neighbour will do better.
-        eye = torch.eye(best.shape[-1], dtype=best.dtype, device=best.device)
+        # Where even the runner-up was far behind, no neighbour will do better.
+        best[rows] = self._climb(rows, best[rows], cost)[0]
+        return best
+
+    def _bits(self, points: Tensor) -> Tensor:
+        """``[..., K * bits]`` booleans."""
+        return label_bits(self.order, points.device)[qam_labels(to_complex(points), self.order)].flatten(-2)
+
+    def _climb(
+        self, rows: Tensor, points: Tensor, cost: Tensor, held: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Move each point one level at a time while that helps, keeping the value of its bit number ``held``."""
+        points, cost = points.clone(), cost.clone()
+        eye = torch.eye(points.shape[-1], dtype=points.dtype, device=points.device)
         moves = torch.cat([eye, -eye]) * spacing(self.order)
-        while len(rows):
-            slope, curvature = slope_and_curvature((best[rows] @ self.matrix.T).mul_(self.signs[rows]))
-            # A move is tried if it would pay at a quarter of the present curvature.
-            gain = (slope * self.signs[rows]) @ self.matrix @ moves.T - curvature @ (
-                self.matrix @ moves.T
-            ).square() / 8
-            neighbours = best[rows].unsqueeze(1) + moves
-            wanted = (gain > 0) & (neighbours.abs().amax(-1) < self.levels[-1] + 1e-3)
-            new, choice = self._costs(rows, neighbours, wanted).min(-1)
-            better = new < cost
-            best[rows[better]] = neighbours[better, choice[better]]
-            rows, cost = rows[better], new[better]
-        return self.levels[level_index(best, self.order)]
+        shifts = self.matrix @ moves.T
+        for live in torch.arange(len(rows), device=rows.device).split(max(1, _BLOCK // len(self.matrix))):
+            while len(live):
+                here, signs = points[live], self.signs[rows[live]]
+                slope, curvature = slope_and_curvature((here @ self.matrix.T).mul_(signs))
+                neighbours = here.unsqueeze(1) + moves
+                # A move is tried if it would pay at a quarter of the present curvature.
+                wanted = (slope * signs) @ shifts > curvature @ shifts.square() / 8
+                wanted &= neighbours.abs().amax(-1) < self.levels[-1] + 1e-3
+                if held is not None:
+                    flipped = self._bits(neighbours) != self._bits(here).unsqueeze(1)
+                    wanted &= ~flipped.take_along_dim(held[live, None, None], -1).squeeze(-1)
+                new, choice = self._costs(rows[live], neighbours, wanted).min(-1)
+                better = new < cost[live]
+                live = live[better]
+                points[live], cost[live] = neighbours[better, choice[better]], new[better]
+        return self.levels[level_index(points, self.order)], cost
 
     def llr(self, best: Tensor, points: Tensor, factor: Tensor) -> Tensor:
-        """Max-log LLRs ``[T, K, bits]`` over the beam and a rival for every level of every axis."""
+        """Max-log LLRs ``[T, K, bits]`` from the beam, and a local search for each bit's best rival."""
         covariance = torch.cholesky_inverse(factor)
         # Moving one axis drags the others along the ridge of the quadratic model.
         drag = covariance / covariance.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
@@ -107,11 +123,17 @@ class Likelihood:
         points = torch.cat([best.unsqueeze(1), points, self.levels[level_index(rivals, self.order)]], 1)
         wanted = (points != best.unsqueeze(1)).any(-1)
         wanted[:, 0] = True
-        costs = self._costs(torch.arange(len(best), device=best.device), points, wanted)[..., None, None]
-        bits = label_bits(self.order, best.device)[
-            qam_labels(torch.complex(*points.chunk(2, -1)), self.order)
-        ]
-        return costs.where(~bits, torch.inf).amin(1) - costs.where(bits, torch.inf).amin(1)
+        rows = torch.arange(len(best), device=best.device)
+        costs, bits = self._costs(rows, points, wanted), self._bits(points)
+        cost, choice = costs.unsqueeze(-1).where(bits != bits[:, :1], torch.inf).min(1)
+        count = cost.shape[1]
+        held = torch.arange(count, device=best.device).repeat(len(best))
+        starts = points[rows.unsqueeze(-1), choice].flatten(0, 1)
+        rivals, cost = self._climb(rows.repeat_interleave(count), starts, cost.flatten(), held)
+        costs = torch.cat([costs, cost.view(-1, count)], 1).unsqueeze(-1)
+        bits = torch.cat([bits, self._bits(rivals).view(-1, count, count)], 1)
+        llr = costs.where(~bits, torch.inf).amin(1) - costs.where(bits, torch.inf).amin(1)
+        return llr.unflatten(-1, (best.shape[-1] // 2, -1))
 
 
 def detect(
@@ -120,12 +142,13 @@ def detect(
     """Decisions ``[T, 2K]`` or, if ``soft``, LLRs, from the linear estimate ``start``; T is taken in blocks."""
     rows, size = matrix.shape
     small = rows * size**2 <= 16 * _BLOCK
-    products = (matrix.unsqueeze(-1) * matrix.unsqueeze(-2)).flatten(1) if small else None
+    smooth = tempered(matrix, 100.0)
+    products = (smooth.unsqueeze(-1) * smooth.unsqueeze(-2)).flatten(1) if small else None
     block = max(1, 2 * _BLOCK // max(rows if small else rows * size // 8, size * (width + 2 * size) // 2))
     out = []
     for part, x in zip(signs.split(block), start.split(block), strict=True):
         likelihood = Likelihood(part, matrix, order)
-        peak, factor = likelihood.peak(x.clamp(-1.5, 1.5), steps, products)
+        peak, factor = Likelihood(part, smooth, order).peak(x.clamp(-1.5, 1.5), steps, products)
         points, metric = likelihood.beam(peak, factor, width)
         best = likelihood.search(points, metric)
         out.append(likelihood.llr(best, points, factor) if soft else best)

@@ -146,7 +146,7 @@ def acquire_csi(
     """Send DFT pilots over the true channel ``h`` and through the ADCs, and return the estimate.
 
     By default this is the paper's scheme: each UE sends ``pilot_length`` symbols alone, while each RRH
-    dithers down to the SNR of least error (-3 dB and an NMSE of 0.042 at length 128).
+    dithers down to the SNR of least error (about -3 dB and an NMSE of 0.041 at length 128).
 
     Args:
         gain: ``[..., B, K]`` large-scale gain.
@@ -157,7 +157,7 @@ def acquire_csi(
     Example:
         >>> h = torch.randn(1, 8, 2, dtype=torch.complex64)
         >>> td.functional.acquire_csi(h, gain=1.0, power=10.0, noise_floor=1.0).error_var.round(decimals=3)
-        tensor([[0.0420, 0.0420]])
+        tensor([[0.0410, 0.0410]])
     """
     power, floor, _ = operating_point(CSI(h), power, noise_floor)
     gain = per_link("gain", gain, h)

@@ -37,6 +37,12 @@ def probit_model(r: Tensor, csi: CSI, power: Values, noise_power: Values) -> tup
     return signs, matrix.expand(*signs.shape[:-2], -1, -1)
 
 
+def tempered(matrix: Tensor, most: float) -> Tensor:
+    """``A`` as if noise held every antenna's SNR to at most ``most``. Far above that the likelihood is flat
+    between walls, and neither a gradient nor a curvature says where its peak is."""
+    return matrix * (matrix.square().sum(-1, keepdim=True) / (2 * most)).clamp(min=1).rsqrt()
+
+
 def to_complex(x: Tensor) -> Tensor:
     return torch.complex(*x.chunk(2, -1))
 
@@ -65,5 +71,5 @@ def slope_and_curvature(z: Tensor) -> tuple[Tensor, Tensor]:
     if z.numel() and z.min() < _TAIL:
         far = z < _TAIL
         tail = z[far]
-        slope[far], curvature[far] = -tail / _mills(tail), 1 - tail.square().reciprocal()
+        slope[far], curvature[far] = -tail / _mills(tail), 1 - 1 / (tail.square() + 6)
     return slope, curvature

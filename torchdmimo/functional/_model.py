@@ -9,11 +9,12 @@ from ..kernels import dense, operator
 from ._csi import CSI, operating_point
 
 RECEIVERS = ("bmrc", "bmmse")
+FUSED_DEVICES: tuple[str, ...] = ("cpu",)
 
 
 def pick_engine(csi: CSI, engine: str) -> str:
     engine = _checks.choice("engine", engine, ("auto", "fused", "tiles", "dense"))
-    on_cpu = csi.h.device.type == "cpu"
+    on_cpu = csi.h.device.type in FUSED_DEVICES
     if engine == "auto":
         return "dense" if csi.error_cov is not None else "fused" if on_cpu else "tiles"
     if csi.error_cov is not None and engine != "dense":
@@ -50,7 +51,7 @@ class Model:
         power, noise, self.batch = operating_point(csi, power, noise_power)
         self.engine, self.dtype = pick_engine(csi, engine), csi.h.dtype
         real = widest(csi.h)
-        h = csi.h.to(real.to_complex())
+        h = csi.h.to(_checks.complex_dtype(real))
         self.power = power.to(real).expand(*self.batch, -1)
         self.error: Tensor | None = None
         if csi.error_cov is None:

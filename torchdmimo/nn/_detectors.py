@@ -9,7 +9,7 @@ from .. import _checks
 from .._checks import Values
 from ..functional._csi import CSI
 from ..functional._detection import detect
-from ..functional._likelihood import probit_model, to_complex
+from ..functional._likelihood import probit_model, tempered, to_complex
 from ..functional._qam import bits_per_symbol, levels, spacing
 from ..functional._receivers import estimate_symbols
 
@@ -93,7 +93,7 @@ class UnfoldedDetector(nn.Module):
 
     def forward(self, r: Tensor, csi: CSI, power: Values, noise_power: Values) -> Tensor:
         signs, matrix = probit_model(r, csi, power, noise_power)
-        x = _linear_start(r, csi, power, noise_power)
+        x, matrix = _linear_start(r, csi, power, noise_power), tempered(matrix, 30.0)
         # The mean curvature of a sign's log-likelihood, and how much of it saturation has taken.
         snr = matrix.square().sum(-1, keepdim=True) / 2
         weighted = matrix * (2 / math.pi * (1 + 0.73 * snr).rsqrt())

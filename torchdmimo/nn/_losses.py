@@ -21,7 +21,9 @@ def safe_log(sindr: Tensor) -> Tensor:
 class _Lagrangian(nn.Module):
     def __init__(self, shape: Shape, form: str, penalty: float, like: Tensor) -> None:
         super().__init__()
-        self.form, self.penalty = _checks.choice("form", form, FORMS), float(filled("penalty", penalty, 1))
+        if not 0 < penalty < torch.inf:
+            raise ValueError(f"penalty must be positive; got {penalty}")
+        self.form, self.penalty = _checks.choice("form", form, FORMS), penalty
         first = filled("multipliers", like.new_ones(()), shape)
         self.multipliers = nn.Parameter(first / first.shape[-1])
 

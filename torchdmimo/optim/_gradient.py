@@ -48,11 +48,12 @@ class Lagrangian(torch.nn.Module):
         super().__init__()
         self.power = nn.TransmitPower(power.shape, power, cap)
         self.dither = nn.Dither(noise.shape, floor, noise).requires_grad_(dither)
-        self.loss = (
-            nn.MaxMinLoss(power.shape, form).to(power)
-            if target is None
-            else nn.MinPowerLoss(power.shape, target * (1 + _SPARE), form)
-        )
+        self.loss: nn.MaxMinLoss | nn.MinPowerLoss
+        if target is None:
+            with torch.device(power.device):
+                self.loss = nn.MaxMinLoss(power.shape, form).to(power)
+        else:
+            self.loss = nn.MinPowerLoss(power.shape, target * (1 + _SPARE), form)
 
 
 def objective(loss: torch.nn.Module, power: Tensor, values: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import TQDMProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
+from torch.utils.tensorboard.summary import hparams
 
 from .. import _files
 from . import checkpoint
@@ -97,8 +98,12 @@ def make_trainer(options: dict[str, Any], out: Path, steps: int, accelerator: st
 def fit(trainer: Trainer, task: Task, resume: Path | None, hyperparameters: dict[str, Any]) -> None:
     if resume is not None and checkpoint.read(resume)[checkpoint.KEY] != task.recipe:
         raise ValueError(f"{resume} holds another model than this config trains")
-    for logger in trainer.loggers:
-        logger.log_hyperparams(hyperparameters)
+    if isinstance(logger := trainer.logger, TensorBoardLogger) and trainer.is_global_zero:
+        # Lightning would log them only together with a made-up value of the metrics.
+        plain = {key: x if isinstance(x, int | float | str) else str(x) for key, x in hyperparameters.items()}
+        for summary in hparams(plain, {"validation/loss": None, "validation/min_sindr": None}):
+            logger.experiment.file_writer.add_summary(summary)
+        logger.log_hyperparams(plain)
     with warnings.catch_warnings():
         # These are about data loaders, which here only count steps.
         warnings.filterwarnings("ignore", category=PossibleUserWarning)

@@ -84,9 +84,9 @@ def forward(
         if mmse and antennas <= 4 * len(weight) and eliminate(team, fast, antennas, basis, weight, state[p]):
             count[p] = 1
         elif mmse:
-            count[p] = conjugate_gradients(
-                team, fast, antennas, basis, weight, state[p], warm, tolerance, limit
-            )
+            # Few UEs deep in saturation have a nearly flat SINDR, whose small gradient needs better weights.
+            goal = tolerance / min(1e6, 1 + (top / (60 * len(weight) ** 3)) ** 2) if single else tolerance
+            count[p] = conjugate_gradients(team, fast, antennas, basis, weight, state[p], warm, goal, limit)
         else:
             multiply(team, fast, antennas, basis, weight, basis, state[p])
             count[p] = 1

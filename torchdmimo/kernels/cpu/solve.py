@@ -93,7 +93,7 @@ def conjugate_gradients(
         else:
             _precondition(start(inverse, 0), start(factor, 0), rank, r, d, n)
         mix(start(w, k), 0.0, r, 0.0, r, n)
-        error[k] = np.inf if warm else real_dot(r, d, n)
+        error[k] = np.inf if warm else max(real_dot(r, d, n), 1e-30)
     count, done = 0, False
     while not done and count < limit:
         multiply(team, single, antennas, basis, weight, direction, image)

@@ -1,0 +1,46 @@
+"""Against the real Sionna."""
+
+import os
+
+import pytest
+import torch
+from reference import close, network
+
+import torchdmimo as td
+from torchdmimo import functional as F
+
+# CI must not pass by skipping.
+phy = __import__("sionna.phy").phy if os.environ.get("CI") else pytest.importorskip("sionna.phy")
+
+
+@pytest.mark.parametrize("bits", [2, 4, 6])
+def test_labels_and_llrs_are_sionnas(bits):
+    close(F.qam_constellation(2**bits), phy.mapping.Constellation("qam", bits, device="cpu").points, 1e-6)
+    point = network(2, 5, 3, batch=(2,), dtype=torch.complex64)
+    r = F.quantize(torch.randn(2, 7, 2, 5, dtype=torch.complex64))
+    theirs = phy.mapping.Demapper("app", "qam", bits, device="cpu")(*td.sionna.equalize(r, *point))
+    close(td.sionna.llr(r, *point, qam_order=2**bits), theirs, 1e-4)
+
+
+def test_layouts_give_the_signal_that_sionna_does():
+    a, x = (
+        torch.randn(2, 3, 4, 5, 1, 6, 1, dtype=torch.cfloat),
+        torch.randn(2, 5, 1, 1, 3, dtype=torch.cfloat),
+    )
+    h_freq = phy.channel.cir_to_ofdm_channel(torch.tensor([-1e6, 0, 1e6]), a, 1e-7 * torch.rand(2, 3, 5, 6))
+    theirs = phy.channel.ApplyOFDMChannel(device="cpu")(x, h_freq)
+    close(torch.einsum("psfbmk,pksf->pbmsf", td.sionna.from_ofdm(h_freq), x[:, :, 0]), theirs, 1e-5)
+    close(td.sionna.from_cir(a), td.sionna.from_ofdm(h_freq)[:, :, 1], 1e-5)
+    flat, sent = torch.randn(2, 6, 5, dtype=torch.cfloat), x[:, :, 0, 0, 0]
+    ours = torch.einsum("pbmk,pk->pbm", td.sionna.from_flat(flat, 3), sent).flatten(1)
+    close(ours, phy.channel.ApplyFlatFadingChannel(device="cpu")(sent, flat), 1e-5)
+    with pytest.raises(ValueError, match="ue_antenna"):
+        td.sionna.from_cir(a.expand(-1, -1, -1, -1, 2, -1, -1))
+
+
+def test_a_3gpp_channel_and_the_ldpc_code():
+    import sionna_link
+
+    counts = sionna_link.run(drops=4)
+    assert counts["ML"][0] < counts["BMMSE"][0] < counts["BMRC"][0]
+    assert all(counts[name][1] < counts[name][0] / 10 for name in ("BMMSE", "ML"))

@@ -1,0 +1,104 @@
+"""Glue for Sionna 2. It only moves axes, and never imports Sionna, which reseeds torch when imported.
+
+Sionna's receivers are the RRHs and its transmitters the UEs. QAM labels already agree.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import _checks, functional
+from ._checks import Values
+from .functional._csi import CSI
+
+__all__ = ["equalize", "from_cir", "from_flat", "from_ofdm", "llr"]
+
+
+def _links(name: str, x: Tensor, last: str, ue_antenna: int | None) -> Tensor:
+    axes = f"batch, num_rx, num_rx_ant, num_tx, num_tx_ant, {last}"
+    if _checks.complex_tensor(name, x, "").ndim != 7:
+        raise ValueError(f"{name} must have shape [{axes}]; got {list(x.shape)}")
+    if (ue_antenna is None and x.shape[4] > 1) or _checks.count("ue_antenna", ue_antenna or 0, 0) >= x.shape[
+        4
+    ]:
+        raise ValueError(
+            f"{name} has {x.shape[4]} antennas per UE, and the model has one; pass ue_antenna to pick it"
+        )
+    return x[:, :, :, :, ue_antenna or 0].permute(0, 4, 5, 1, 2, 3)
+
+
+def from_ofdm(h_freq: Tensor, ue_antenna: int | None = None) -> Tensor:
+    """``[batch, rx, rx_ant, tx, tx_ant, symbol, subcarrier]`` to ``[batch, symbol, subcarrier, B, M, K]``.
+
+    Each subcarrier becomes a narrowband link of its own; the ADCs do not act on an OFDM waveform.
+
+    Example:
+        >>> td.sionna.from_ofdm(torch.ones(5, 2, 8, 3, 1, 14, 12, dtype=torch.complex64)).shape
+        torch.Size([5, 14, 12, 2, 8, 3])
+    """
+    return _links("h_freq", h_freq, "num_ofdm_symbols, fft_size", ue_antenna)
+
+
+def from_cir(a: Tensor, ue_antenna: int | None = None) -> Tensor:
+    """Path coefficients ``[batch, rx, rx_ant, tx, tx_ant, path, time]`` to the narrowband channel at the
+    carrier, ``[batch, time, B, M, K]``.
+
+    Example:
+        >>> td.sionna.from_cir(torch.ones(5, 2, 8, 3, 1, 24, 1, dtype=torch.complex64)).shape
+        torch.Size([5, 1, 2, 8, 3])
+    """
+    return _links("a", a, "num_paths, num_time_steps", ue_antenna).sum(1)
+
+
+def from_flat(h: Tensor, rrhs: int = 1) -> Tensor:
+    """A flat-fading channel ``[..., rx_ant, tx_ant]``, stacked RRH by RRH, to ``[..., B, M, K]``.
+
+    Example:
+        >>> td.sionna.from_flat(torch.ones(5, 16, 3, dtype=torch.complex64), rrhs=2).shape
+        torch.Size([5, 2, 8, 3])
+    """
+    if _checks.complex_tensor("h", h, "rx_ant, tx_ant").shape[-2] % _checks.count("rrhs", rrhs):
+        raise ValueError(f"rrhs={rrhs} does not divide the {h.shape[-2]} antennas of h")
+    return h.unflatten(-2, (rrhs, -1))
+
+
+def equalize(
+    r: Tensor, csi: CSI, power: Values, noise_power: Values, receiver: str = "bmmse"
+) -> tuple[Tensor, Tensor]:
+    """``(x_hat, no_eff)`` as Sionna's equalisers give them, ``[..., K, 1, T]``, with ``no_eff = 1 / SINDR``.
+
+    Example:
+        >>> csi = td.CSI(torch.ones(1, 1, 1, dtype=torch.complex64))
+        >>> td.sionna.equalize(torch.ones(2, 1, 1, dtype=torch.complex64), csi, 1.0, 1.0)[1]
+        tensor([[[2.1416, 2.1416]]])
+    """
+    x_hat = functional.estimate_symbols(r, csi, power, noise_power, receiver).mT.unsqueeze(-2)
+    sindr = functional.sindr(csi, power, noise_power, receiver).clamp(
+        min=torch.finfo(torch.float32).tiny ** 0.5
+    )
+    return x_hat, sindr.reciprocal()[..., None, None].expand(x_hat.shape)
+
+
+def llr(
+    r: Tensor, csi: CSI, power: Values, noise_power: Values, receiver: Any = "bmmse", qam_order: int = 16
+) -> Tensor:
+    """LLRs ``ln P(1) / P(0)`` as Sionna's decoders take them, ``[..., K, 1, T * bits]``.
+
+    ``receiver`` is ``"bmmse"``, ``"bmrc"`` or an :class:`~torchdmimo.nn.MLDetector`.
+
+    Example:
+        >>> csi = td.CSI(torch.ones(1, 8, 3, dtype=torch.complex64))
+        >>> td.sionna.llr(torch.ones(10, 1, 8, dtype=torch.complex64), csi, 1.0, 1.0).shape
+        torch.Size([3, 1, 40])
+    """
+    if isinstance(receiver, str):
+        estimates = functional.estimate_symbols(r, csi, power, noise_power, receiver)
+        values = functional.qam_llr(estimates, functional.sindr(csi, power, noise_power, receiver), qam_order)
+    elif hasattr(receiver, "llr") and receiver.qam_order == qam_order:
+        values = receiver.llr(r, csi, power, noise_power)
+    else:
+        raise ValueError(
+            f'receiver must be "bmmse", "bmrc" or an MLDetector of qam_order={qam_order}; got {receiver!r}'
+        )
+    return values.transpose(-3, -2).flatten(-2).unsqueeze(-2)
