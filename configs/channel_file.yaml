@@ -8,7 +8,7 @@ noise_floor_dbm: -95
 # noise_normalized: true     # if the channels are already divided by the noise
 file:
   path: channels.mat         # .mat, .npy, .npz, .h5 or .pt; relative to this file
-  layout: null               # required: the file's axes, such as "antenna ue draw" or "rrh antenna ue"
+  # layout: antenna ue draw  # the file's axes; without it, the command lists what the file holds
   # variable: H              # if the file holds several arrays
   # rrhs: 4                  # if the antenna axis is stacked RRH by RRH
   # ues: [0, 1, 2, 3]        # numbered from 0; all by default

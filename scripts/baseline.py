@@ -72,9 +72,7 @@ def seconds(action: Callable[[int], object], budget: float = 0.5, least: int = 3
     return statistics.median(times)
 
 
-def with_gradient(
-    function: Callable[..., Tensor], points: list[Point], receiver: str, budget: float = 0.5
-) -> float:
+def with_gradient(function: Callable[..., Tensor], points: list[Point], receiver: str, budget: float = 0.5) -> float:
     """Seconds for the SINDR and its gradient by powers and noise. Calls share nothing and take turns at the draws."""
 
     def call(i: int) -> object:

@@ -9,7 +9,9 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 from baseline import (
@@ -43,19 +45,13 @@ def _pair(
     saturated: bool = False,
     budget: float = 1.0,
 ) -> tuple[float, float]:
-    points = [
-        operating_point(main_setup(antennas, ues, batch, double, seed)[1], saturated) for seed in range(4)
-    ]
-    return with_gradient(library_sindr, points, receiver, budget), with_gradient(
-        dense_sindr, points, receiver, budget
-    )
+    points = [operating_point(main_setup(antennas, ues, batch, double, seed)[1], saturated) for seed in range(4)]
+    return with_gradient(library_sindr, points, receiver, budget), with_gradient(dense_sindr, points, receiver, budget)
 
 
 def sindr() -> Iterator[Row]:
     for antennas, receiver in itertools.product((256, 1024), ("bmrc", "bmmse")):
-        yield _compared(
-            f"{receiver.upper()} SINDR and gradient, N = {4 * antennas:,}", *_pair(receiver, antennas)
-        )
+        yield _compared(f"{receiver.upper()} SINDR and gradient, N = {4 * antennas:,}", *_pair(receiver, antennas))
     for receiver in ("bmrc", "bmmse"):
         yield _compared(f"{receiver.upper()}, N = 1,024, complex128", *_pair(receiver, 256, double=True))
         yield _compared(f"{receiver.upper()}, N = 1,024, saturated", *_pair(receiver, 256, saturated=True))
@@ -71,16 +67,13 @@ def solver() -> Iterator[Row]:
         3301 * seconds(lambda _: dense_sindr(*point, "bmmse")),
     )
     best, paper = (
-        td.max_min_sindr(draws[0], CAP, FLOOR, method=m)
-        for m in (td.optim.Auto(), td.optim.BCD(fine_tune=False))
+        td.max_min_sindr(draws[0], CAP, FLOOR, method=m) for m in (td.optim.Auto(), td.optim.BCD(fine_tune=False))
     )
     found = [f"{s.sindr.min():.2f} in {int(s.evaluations):,} evaluations" for s in (best, paper)]
     yield "Its optimum, against BCD with ternary search", found[0], found[1], ""
     batch = main_setup(16, batch=(256,))[1]
     together = seconds(lambda _: td.max_min_sindr(batch, CAP, FLOOR))
-    looped = seconds(
-        lambda i: [td.max_min_sindr(batch[j], CAP, FLOOR) for j in range(256 if i else 1)], least=1
-    )
+    looped = seconds(lambda i: [td.max_min_sindr(batch[j], CAP, FLOOR) for j in range(256 if i else 1)], least=1)
     yield _compared("256 max-min solves at M = 16 as one batch, against a loop", together, looped)
 
 
@@ -152,23 +145,17 @@ def kernel() -> Iterator[Row]:
         return
     h, error_var, power, noise = (x.cpu() for x in operating_point(main_setup(256, double=True)[1]))
     c_y = (
-        (h.flatten(0, 1) * power) @ h.flatten(0, 1).mH
-        + (error_var @ power + noise).repeat_interleave(256).diag()
+        (h.flatten(0, 1) * power) @ h.flatten(0, 1).mH + (error_var @ power + noise).repeat_interleave(256).diag()
     ).numpy()
     csi = td.CSI(h, error_var)
     gap = (
-        (
-            td.functional.quantized_covariance(csi, power, noise)
-            - torch.from_numpy(quantized_covariance(c_y, 1))
-        )
+        (td.functional.quantized_covariance(csi, power, noise) - torch.from_numpy(quantized_covariance(c_y, 1)))
         .abs()
         .max()
     )
     peer = seconds(lambda _: quantized_covariance(c_y, 1))
     built = seconds(lambda _: td.functional.quantized_covariance(csi, power, noise))
-    yield _compared(
-        f"Building C_r, N = 1,024, complex128, against qce (they differ by {gap:.0e})", built, peer
-    )
+    yield _compared(f"Building C_r, N = 1,024, complex128, against qce (they differ by {gap:.0e})", built, peer)
     yield _compared(
         "The whole BMMSE SINDR, against qce building C_r",
         seconds(lambda _: td.functional.sindr(csi, power, noise)),
@@ -179,17 +166,19 @@ def kernel() -> Iterator[Row]:
 def link() -> Iterator[Row]:
     h, csi = main_setup(256)
     best = td.max_min_sindr(csi, CAP, FLOOR)
-    for name, receiver in (
-        ("BMMSE", "bmmse"),
-        ("unfolded", td.nn.UnfoldedDetector().to(DEVICE)),
-        ("ML", td.nn.MLDetector()),
-    ):
-        time = seconds(
-            lambda _: td.functional.simulate_link(
-                h, csi, best.power, best.noise_power, receiver, min_errors=10**6, max_symbols=16384
-            )
-        )  # type: ignore[arg-type]  # noqa: B023
-        yield f"Link simulation, N = 1,024, K = 4, {name}", f"{4 * 16384 / time:,.0f} symbols/s", "", ""
+    receivers: dict[str, Any] = {
+        "BMMSE": "bmmse",
+        "unfolded": td.nn.UnfoldedDetector().to(DEVICE),
+        "ML": td.nn.MLDetector(),
+    }
+
+    def simulate(receiver: Any, _: int) -> object:
+        point = (h, csi, best.power, best.noise_power)
+        return td.functional.simulate_link(*point, receiver, min_errors=10**6, max_symbols=16384)
+
+    for name, receiver in receivers.items():
+        rate = 4 * 16384 / seconds(partial(simulate, receiver))
+        yield f"Link simulation, N = 1,024, K = 4, {name}", f"{rate:,.0f} symbols/s", "", ""
 
 
 def startup() -> Iterator[Row]:

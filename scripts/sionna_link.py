@@ -26,9 +26,7 @@ def umi_channels(drops: int, generator: torch.Generator) -> torch.Tensor:
 
     model = UMi(CARRIER, "low", panel(1, "omni"), panel(4, "38.901"), "uplink")
     rrhs = td.channels.rrh_grid(height=10.0).expand(drops, -1, -1)
-    ues = td.channels.random_drop(UES, 80.0, 1.5, batch=(drops,), generator=generator) + torch.tensor(
-        [10.0, 10, 0]
-    )
+    ues = td.channels.random_drop(UES, 80.0, 1.5, batch=(drops,), generator=generator) + torch.tensor([10.0, 10, 0])
     facing = torch.zeros(drops, 4, 3)
     facing[..., 0] = torch.tensor([1, 3, -1, -3]) * math.pi / 4
     still, indoor = torch.zeros_like(ues), torch.zeros(drops, UES, dtype=torch.bool)
@@ -47,9 +45,7 @@ def run(drops: int = 32, seed: int = 0) -> dict[str, tuple[int, int, int]]:
     encoder = LDPC5GEncoder(INFORMATION, CODED)
     bits = torch.randint(2, (drops, UES, 1, INFORMATION), generator=generator).to(h.real)
     coded = encoder(bits)
-    r = td.functional.uplink(
-        Mapper("qam", 4)(coded)[:, :, 0].mT, h, best.power, best.noise_power, generator=generator
-    )
+    r = td.functional.uplink(Mapper("qam", 4)(coded)[:, :, 0].mT, h, best.power, best.noise_power, generator=generator)
 
     receivers: dict[str, Any] = {"BMRC": "bmrc", "BMMSE": "bmmse", "ML": td.nn.MLDetector(16)}
     decoder, counts = LDPC5GDecoder(encoder), {}
@@ -67,5 +63,6 @@ if __name__ == "__main__":
     words = drops * UES
     for name, (raw, decoded, lost) in run(drops).items():
         print(
-            f"{name:6} uncoded BER {raw / (words * CODED):.4f}, coded BER {decoded / (words * INFORMATION):.4f}, {lost} of {words} codewords lost"
+            f"{name:6} uncoded BER {raw / (words * CODED):.4f}, coded BER {decoded / (words * INFORMATION):.4f}, "
+            f"{lost} of {words} codewords lost"
         )

@@ -15,9 +15,7 @@ def matrices(csi, power, noise):
     for k in range(ues):
         c_y = c_y + power[k].double() * torch.outer(h[:, k], h[:, k].conj())
         if csi.error_var is not None:
-            c_y = c_y + power[k].double() * torch.diag(
-                csi.error_var[:, k].double().repeat_interleave(antennas)
-            )
+            c_y = c_y + power[k].double() * torch.diag(csi.error_var[:, k].double().repeat_interleave(antennas))
         if csi.error_cov is not None:
             c_y = c_y + power[k].double() * torch.block_diag(*csi.error_cov[:, k].cdouble())
     scale = c_y.diagonal().real.rsqrt()
@@ -89,8 +87,6 @@ def drop(rrhs, antennas, ues, seed=0, batch=(), dtype=torch.float64):
     """An estimate of NMSE 0.04 for RRHs and UEs dropped at random, with the paper's path loss."""
     generator = seeded(seed)
     sites = td.channels.random_drop(rrhs, 80, 5, batch=batch, generator=generator)
-    gain = td.channels.path_gain(
-        sites, td.channels.random_drop(ues, 40, batch=batch, generator=generator)
-    ).to(dtype)
+    gain = td.channels.path_gain(sites, td.channels.random_drop(ues, 40, batch=batch, generator=generator)).to(dtype)
     h = td.channels.rayleigh(gain, antennas, generator=generator)
     return td.channels.noisy_estimate(h, gain, 0.04, generator=generator)

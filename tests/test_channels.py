@@ -18,9 +18,7 @@ def test_the_papers_layouts_and_path_loss():
     close(channels.square_cluster(10, 45 * math.sqrt(2)).mean(0), torch.tensor([50.0, 50, 0]), 1e-6)
     circle = channels.circle_cluster(7)
     close((circle - circle.mean(0)).norm(dim=-1), torch.full((7,), 10.0), 1e-5)
-    assert channels.path_gain(
-        [[0, 0, 10]], [[0, 0, 0]], reference_db=-30, exponent=2
-    ).item() == pytest.approx(1e-5)
+    assert channels.path_gain([[0, 0, 10]], [[0, 0, 0]], reference_db=-30, exponent=2).item() == pytest.approx(1e-5)
     with pytest.raises(ValueError, match="distance"):
         channels.path_gain(torch.zeros(1, 3), torch.zeros(1, 3))
 

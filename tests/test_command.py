@@ -14,9 +14,7 @@ import torchdmimo as td
 from torchdmimo.experiments import config as configs
 
 SMALL = ("solve", "max_min", "--scenario.antennas=6")
-CLEAN = (
-    "receiver: bmrc\nmax_power_dbm: 20\nscenario:\n  antennas: 6\nestimation:\n  kind: nmse\n  nmse: 0.001\n"
-)
+CLEAN = "receiver: bmrc\nmax_power_dbm: 20\nscenario:\n  antennas: 6\nestimation:\n  kind: nmse\n  nmse: 0.001\n"
 
 
 def test_solve_prints_a_table_and_writes_a_result_with_its_config(command):
@@ -24,11 +22,7 @@ def test_solve_prints_a_table_and_writes_a_result_with_its_config(command):
     result = command.result()
     assert (result["format"], result["version"], len(result["draws"])) == ("torchdmimo.result", 1, 2)
     assert result["config"]["max_power_dbm"] == [20, 21, 22, 23]
-    assert (
-        f"{result['draws'][1]['sindr'][0]:.3f}" in command.out
-        and "dither" in command.out
-        and "2/2" in command.err
-    )
+    assert f"{result['draws'][1]['sindr'][0]:.3f}" in command.out and "dither" in command.out and "2/2" in command.err
     assert command("solve", "out/config.yaml", "--out", "again") == 0
     assert command.result("again")["draws"] == result["draws"]
 
@@ -38,7 +32,7 @@ def test_an_unreachable_target_is_no_success(command):
     assert not command.result()["draws"][0]["feasible"] and "infeasible" in command.out
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 def test_configs_as_people_type_them(tmp_path, encoding):
     (tmp_path / "clean.yaml").write_text(CLEAN)
     typed = (
@@ -67,7 +61,7 @@ BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{i}: &a{i} [{', '.join([f'*a{i - 1}'] * 9
         (CLEAN + "noise_floor_dbm: [-95, -90]", "2 values, but there are 4 RRHs"),
         (CLEAN + "draws: true", "draws: expected a number"),
         (CLEAN + "version: 2", "upgrade"),
-        (CLEAN + "file: {path: a.mat}", "file.layout is required"),
+        (CLEAN + "file: {path: a.mat}", "a.mat: no such file"),
         (CLEAN.replace("6", "1e9"), "scenario.antennas"),
         (CLEAN.replace("6", "200000\n  ues: 4000\n  layout: random"), "GiB"),
         (CLEAN.replace("  antennas", "\tantennas"), "line 4: indent with spaces"),
@@ -102,22 +96,17 @@ def test_files_relative_to_the_config_with_choices_errors_and_normalisation(comm
     Path("my study").mkdir()
     np.savez("my study/plain.npz", H=h, e=error)
     np.savez("my study/scaled.npz", H=h / 10**-4.75, e=error / 10**-9.5)
-    options = (
-        "layout: draw rrh antenna ue, ues: [2, 0], draws: 1:4, error_variable: e, error_layout: draw rrh ue"
-    )
+    options = "layout: draw rrh antenna ue, ues: [2, 0], draws: 1:4, error_variable: e, error_layout: draw rrh ue"
     Path("my study/c.yaml").write_text(f"max_power_dbm: 20\nfile: {{path: plain.npz, {options}}}")
+    assert "'H' [4, 2, 4, 3] (complex), 'e' [4, 2, 3] (real); pass a layout" in refused(
+        "solve", "my study/c.yaml", "--file.layout="
+    )
     assert "draws 1 " in refused("solve", "my study/c.yaml")
     arguments = ("solve", "my study/c.yaml", "--file.skip_bad_draws=true")
     scaled = (*arguments, "--file.path=my study/scaled.npz")
     assert "noise_normalized" in refused(*scaled)
-    assert (
-        command(*arguments, "--out", "out")
-        == command(*scaled, "--noise_normalized=true", "--out", "scaled")
-        == 0
-    )
-    expected = td.max_min_sindr(
-        td.CSI(csi.h[2:, ..., [2, 0]], csi.error_var[2:, :, [2, 0]]), 100.0, 10**-9.5
-    ).sindr
+    assert command(*arguments, "--out", "out") == command(*scaled, "--noise_normalized=true", "--out", "scaled") == 0
+    expected = td.max_min_sindr(td.CSI(csi.h[2:, ..., [2, 0]], csi.error_var[2:, :, [2, 0]]), 100.0, 10**-9.5).sindr
     for folder in ("out", "scaled"):
         draws = command.result(folder)["draws"]
         assert [draw["draw"] for draw in draws] == [2, 3]
@@ -128,19 +117,10 @@ def test_files_relative_to_the_config_with_choices_errors_and_normalisation(comm
 
 def test_tables_of_positions_and_of_gains_give_the_same_network(command):
     Path("rrhs.csv").write_text("x;y\n0;0\n30,5;0\n")
-    Path("gains.csv").write_text(
-        "\n".join(repr(-61 - 30 * math.log10(math.hypot(x - 10, 5))) for x in (0, 30.5))
-    )
-    assert (
-        command(
-            *SMALL, "--scenario.rrh_positions=rrhs.csv", "--scenario.ue_positions=[[10,0,0]]", "--out", "a"
-        )
-        == 0
-    )
+    Path("gains.csv").write_text("\n".join(repr(-61 - 30 * math.log10(math.hypot(x - 10, 5))) for x in (0, 30.5)))
+    assert command(*SMALL, "--scenario.rrh_positions=rrhs.csv", "--scenario.ue_positions=[[10,0,0]]", "--out", "a") == 0
     assert command(*SMALL, "--scenario.gain_table=gains.csv", "--out", "b") == 0
-    assert command.result("a")["draws"][0]["sindr"] == pytest.approx(
-        command.result("b")["draws"][0]["sindr"], rel=1e-5
-    )
+    assert command.result("a")["draws"][0]["sindr"] == pytest.approx(command.result("b")["draws"][0]["sindr"], rel=1e-5)
 
 
 @pytest.mark.parametrize("fading", ["rician", "correlated"])
@@ -176,7 +156,8 @@ def test_another_configs_folder_is_left_alone(command, refused):
 
 
 def test_help_and_version_do_not_load_torch():
-    code = "import sys\nfrom torchdmimo.cli import main\ntry: main(sys.argv[1:])\nfinally: assert 'torch' not in sys.modules"
+    code = "import sys\nfrom torchdmimo.cli import main\n"
+    code += "try: main(sys.argv[1:])\nfinally: assert 'torch' not in sys.modules"
     for arguments, expected in ((["--version"], td.__version__), (["solve", "--help"], "--receiver")):
         assert (
             expected

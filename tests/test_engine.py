@@ -113,9 +113,7 @@ def test_cholesky_finishes_what_conjugate_gradients_do_not(engine, monkeypatch):
     monkeypatch.setattr(layout, "pass_limit", lambda _: 2)
     csi, power, noise = network(2, 60, 2, "none", batch=(2, 2))
     power[0] *= 1e-9
-    exact = torch.stack(
-        [reference.sindr(csi[i, j], power[i, j], noise[i, j], "bmmse") for i in (0, 1) for j in (0, 1)]
-    )
+    exact = torch.stack([reference.sindr(csi[i, j], power[i, j], noise[i, j], "bmmse") for i in (0, 1) for j in (0, 1)])
     assert (F.sindr(csi, power, noise, engine=engine).flatten(0, 1) / exact - 1).abs().max() < 1e-9
 
 
@@ -126,9 +124,7 @@ def test_the_one_pass_jacobian(receiver, sizes):
     point, mmse = (csi.h, csi.error_var, power, noise), receiver == "bmmse"
     state = fused.evaluate(point, mmse, False, 1e-16)[1]
     exact = torch.autograd.functional.jacobian(lambda p, n: F.sindr(csi, p, n, receiver), (power, noise))
-    for ours, expected in zip(
-        fused.jacobian(point, mmse, False, state, torch.ones_like(power)), exact, strict=True
-    ):
+    for ours, expected in zip(fused.jacobian(point, mmse, False, state, torch.ones_like(power)), exact, strict=True):
         close(ours[0], expected, 1e-9)
 
 

@@ -69,9 +69,7 @@ def same(loaded, expected=H):
 @pytest.mark.parametrize("name", SAVERS)
 def test_every_format_precision_byte_order_and_memory_order(save, name):
     for x in (H, H.astype(np.complex64), H.astype(">c16"), np.asfortranarray(H)):
-        loaded = td.load_channels(
-            save(name, H=x, carrier=np.array([[28e9]]), positions=np.ones((3, 2))), LAYOUT
-        )
+        loaded = td.load_channels(save(name, H=x, carrier=np.array([[28e9]]), positions=np.ones((3, 2))), LAYOUT)
         assert loaded.dtype == (torch.complex64 if x.itemsize == 8 else torch.complex128)
         same(loaded)
     same(
@@ -128,9 +126,7 @@ def test_nan_padding_is_named_and_can_be_skipped_with_its_error_variances(save):
     with pytest.raises(ValueError, match=r"draws 1, 3 to 4 .*skip_bad_draws"):
         td.load_channels(path, LAYOUT)
     same(td.load_channels(path, LAYOUT, ues=[1, 0], draws=[4]), H[4:, ..., [1, 0]])
-    csi = td.channels.load_csi(
-        path, layout=LAYOUT, error_variable="e", error_layout="ue rrh draw", skip_bad_draws=True
-    )
+    csi = td.channels.load_csi(path, layout=LAYOUT, error_variable="e", error_layout="ue rrh draw", skip_bad_draws=True)
     same(csi.h, H[[0, 2]])
     same(csi.error_var, error.T[[0, 2]])
 
@@ -147,9 +143,7 @@ def test_truncated_and_empty_files_are_named(save, name):
 
 def test_headers_that_claim_huge_arrays_are_refused(tmp_path, save):
     with (tmp_path / "a.npy").open("wb") as file:
-        np.lib.format.write_array_header_1_0(
-            file, {"descr": "<c16", "fortran_order": False, "shape": (10**5,) * 3}
-        )
+        np.lib.format.write_array_header_1_0(file, {"descr": "<c16", "fortran_order": False, "shape": (10**5,) * 3})
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.create_dataset("H", (10**5,) * 3, np.complex128, chunks=(1, 1, 8))
     torch.save(torch.ones(1, dtype=torch.cfloat).expand((10**5,) * 3), tmp_path / "a.pt")

@@ -13,9 +13,7 @@ from torchdmimo.functional import _likelihood
 
 def transmission(csi, power, noise, order, count):
     labels = torch.randint(order, (count, csi.h.shape[-1]), generator=seeded(1))
-    return labels, F.uplink(
-        F.qam_constellation(order, csi.h.dtype)[labels], csi.h, power, noise, generator=seeded(2)
-    )
+    return labels, F.uplink(F.qam_constellation(order, csi.h.dtype)[labels], csi.h, power, noise, generator=seeded(2))
 
 
 def exhaustive(r, csi, power, noise, order):
@@ -24,9 +22,7 @@ def exhaustive(r, csi, power, noise, order):
     mean = torch.einsum("ck,bmk->cbm", F.qam_constellation(order, csi.h.dtype)[labels] * power.sqrt(), csi.h)
     mean = torch.view_as_real(mean * (2 / (noise + csi.error_var @ power)).sqrt()[:, None]).flatten(1)
     positive = (torch.view_as_real(r).flatten(1) > 0).double()
-    return labels, positive @ torch.special.log_ndtr(mean).T + (1 - positive) @ torch.special.log_ndtr(
-        -mean
-    ).T
+    return labels, positive @ torch.special.log_ndtr(mean).T + (1 - positive) @ torch.special.log_ndtr(-mean).T
 
 
 @pytest.mark.parametrize(("order", "ues"), [(4, 4), (16, 2), (16, 3), (64, 2)])
@@ -37,9 +33,7 @@ def test_ml_agrees_with_exhaustive_search(order, ues, scale):
     r = transmission(*point, order, 300)[1]
     labels, score = exhaustive(r, *point, order)
     detector = td.nn.MLDetector(order)
-    assert (F.qam_labels(detector(r, *point), order) == labels[score.argmax(-1)]).all(
-        -1
-    ).float().mean() >= 0.99
+    assert (F.qam_labels(detector(r, *point), order) == labels[score.argmax(-1)]).all(-1).float().mean() >= 0.99
     bits = (labels.unsqueeze(-1) >> torch.arange(order.bit_length() - 2, -1, -1) & 1).bool()
     score = score[..., None, None]
     exact = score.where(bits, -torch.inf).amax(1) - score.where(~bits, -torch.inf).amax(1)

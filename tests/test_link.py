@@ -13,9 +13,7 @@ from torchdmimo import functional as F
 
 @pytest.mark.parametrize("gradient", ["straight_through", "bussgang"])
 def test_the_forward_pass_is_exact_and_zero_is_positive(gradient):
-    y = torch.complex(torch.tensor([0.0, -0.0, -1e-30, 3e20]), torch.tensor([-0.0, 2.0, 0.0, -1.0])).view(
-        4, 1, 1
-    )
+    y = torch.complex(torch.tensor([0.0, -0.0, -1e-30, 3e20]), torch.tensor([-0.0, 2.0, 0.0, -1.0])).view(4, 1, 1)
     r = td.nn.Quantizer(gradient)(y.requires_grad_(), input_power=torch.ones(1, 1))
     assert torch.equal(r.flatten(), torch.tensor([1 + 1j, 1 + 1j, -1 + 1j, 1 - 1j]) * math.sqrt(0.5))
     with pytest.raises(ValueError, match="finite"):
@@ -49,9 +47,7 @@ def test_a_symbol_loss_reaches_powers_dither_and_channel(gradient):
     )
     power, dither = td.nn.TransmitPower(2, 1.0), td.nn.Dither(2, 1.0)
     td.nn.Uplink(gradient)(symbols, h, power(), dither()).real.sum().backward()
-    assert all(
-        x.grad.isfinite().all() and x.grad.abs().min() > 0 for x in (h, power.log_power, dither.log_excess)
-    )
+    assert all(x.grad.isfinite().all() and x.grad.abs().min() > 0 for x in (h, power.log_power, dither.log_excess))
 
 
 @pytest.mark.parametrize("order", [4, 16, 64])
@@ -72,9 +68,7 @@ def test_error_rates_match_a_closed_form_with_exact_intervals():
     )
     ber = torch.tensor(norm.sf([[1.0], [2.0]]))
     assert 5000 <= rates.symbol_errors.min() < 10_000
-    assert ((rates.ber / ber - 1).abs() < 0.04).all() and (
-        (rates.ser / (1 - (1 - ber) ** 2) - 1).abs() < 0.04
-    ).all()
+    assert ((rates.ber / ber - 1).abs() < 0.04).all() and ((rates.ser / (1 - (1 - ber) ** 2) - 1).abs() < 0.04).all()
     exact = binomtest(int(rates.symbol_errors[1]), rates.symbols).proportion_ci()
     assert rates.ser_interval[1, 0].tolist() == pytest.approx(list(exact))
     assert ((rates.ber_interval[..., 0] < rates.ber) & (rates.ber < rates.ber_interval[..., 1])).all()
@@ -98,9 +92,7 @@ def test_no_errors_still_gives_an_upper_bound():
 def test_nmse_matches_atzeni_and_tolli(length, published):
     """Their values for four UEs, from the repository italo-atzeni/Ch_Est_Data_Det_1-Bit."""
     snr = torch.tensor([0.1, 1, 10, 100], dtype=torch.float64)[:, None]
-    nmse = F.estimation_error_var(F.dft_pilots(length, 4, torch.complex128), torch.ones(1, 4), snr, 1.0).mean(
-        (-2, -1)
-    )
+    nmse = F.estimation_error_var(F.dft_pilots(length, 4, torch.complex128), torch.ones(1, 4), snr, 1.0).mean((-2, -1))
     assert nmse.tolist() == pytest.approx(published, abs=2e-8)
 
 

@@ -18,9 +18,7 @@ def test_bcd_stops_at_the_first_peak_of_the_main_setup():
 
 
 def test_bcd_meets_the_reference_min_powers():
-    solution = td.min_power(
-        main_setup()[1], torch.tensor([[5.0], [10], [15]]), FLOOR, dither=False, method="bcd"
-    )
+    solution = td.min_power(main_setup()[1], torch.tensor([[5.0], [10], [15]]), FLOOR, dither=False, method="bcd")
     assert (td.linear_to_db(solution.power.sum(-1)) - torch.tensor([-10.6, -7.1, -4.7])).abs().max() < 0.5
 
 
@@ -62,9 +60,7 @@ def closed_form(csi, power, sigma, multipliers, target, receiver):
     h, c_y, a, c_r = reference.matrices(csi, power, sigma**2)
     inverse, off = torch.linalg.inv(c_r), 1 - torch.eye(len(h))
     q = math.pi / 2 * a @ c_y @ a * off
-    changes = [
-        torch.outer(h[:, k], h[:, k].conj()) + torch.block_diag(*csi.error_cov[:, k]) for k in range(ues)
-    ]
+    changes = [torch.outer(h[:, k], h[:, k].conj()) + torch.block_diag(*csi.error_cov[:, k]) for k in range(ues)]
     changes += [
         torch.diag(2 * sigma[b] * torch.eye(rrhs)[b].double().repeat_interleave(antennas)).cdouble()
         for b in range(rrhs)
@@ -102,12 +98,8 @@ def test_autograd_gives_the_papers_gradients(receiver):
         module.multipliers.data = torch.tensor([0.3, 0.9, 0.5]).double()
     point = (csi, power.requires_grad_(), sigma.requires_grad_() ** 2)
     w, sindr = F.combiner_weights(*point, "bmrc").flatten(0, 1), F.sindr(*point, receiver)
-    output = (
-        (w.mH @ F.quantized_covariance(*point) @ w).diagonal().real if receiver == "bmrc" else torch.ones(3)
-    )
-    ours = torch.autograd.grad(
-        loss(power, sindr, output), (power, sigma, loss.multipliers), retain_graph=True
-    )
+    output = (w.mH @ F.quantized_covariance(*point) @ w).diagonal().real if receiver == "bmrc" else torch.ones(3)
+    ours = torch.autograd.grad(loss(power, sindr, output), (power, sigma, loss.multipliers), retain_graph=True)
     close(torch.cat(ours[:2]), closed_form(csi, power, sigma, loss.multipliers, target, receiver), 1e-9)
     signal = output * sindr / (1 + sindr)
     close(ours[2], (target + 1) * signal - target * output, 1e-9)  # A descent step is the paper's (27).
@@ -146,7 +138,5 @@ def test_multipliers_of_slack_constraints_rest_at_zero():
 
 def test_the_plain_lagrangian_finds_a_feasible_point():
     csi = drop(2, 12, 2)
-    found, least = (
-        td.min_power(csi, 2.0, FLOOR, method=m) for m in (td.optim.Gradient(form="plain"), "auto")
-    )
+    found, least = (td.min_power(csi, 2.0, FLOOR, method=m) for m in (td.optim.Gradient(form="plain"), "auto"))
     assert found.feasible and found.power.sum() < 1.1 * least.power.sum()

@@ -21,9 +21,7 @@ def test_scale_order_and_quarter_turns_change_nothing(size, seed, receiver, engi
     order = torch.randperm(size[2], generator=seeded(seed))
     turns = torch.tensor([1, 1j, -1, -1j])[torch.randint(4, (*size[:2], 1), generator=seeded(seed))]
     changed = td.CSI((csi.h * turns * 10.0**field)[..., order], (csi.error_var * 100.0**field)[..., order])
-    after = F.sindr(
-        changed, power[order] * 10.0**unit, noise * 10.0**unit * 100.0**field, receiver, engine=engine
-    )
+    after = F.sindr(changed, power[order] * 10.0**unit, noise * 10.0**unit * 100.0**field, receiver, engine=engine)
     close(after, F.sindr(csi, power, noise, receiver)[order], 1e-4)
 
 

@@ -70,9 +70,7 @@ def test_batch_axes_broadcast(engine, receiver):
     csi, _, noise = network(2, 53, 3, batch=(2, 1))
     power = torch.rand(3, 3, dtype=torch.float64).requires_grad_()
     batched = F.sindr(csi, power, noise, receiver, engine=engine)
-    singles = torch.stack(
-        [reference.sindr(csi[i, 0], p, noise[i, 0], receiver) for i in range(2) for p in power]
-    )
+    singles = torch.stack([reference.sindr(csi[i, 0], p, noise[i, 0], receiver) for i in range(2) for p in power])
     close(batched, singles.view(2, 3, 3), 1e-10)
     close(torch.autograd.grad(batched.sum(), power)[0], torch.autograd.grad(singles.sum(), power)[0], 1e-7)
     assert F.sindr(csi[:0], 1.0, 1.0, receiver, engine=engine).shape == (0, 1, 3)
@@ -88,9 +86,7 @@ def test_gradcheck(engine, receiver, sizes):
     def everything(h, error_var, power, noise, weights):
         point = (td.CSI(h, error_var), power, noise)
         functions = (F.sindr, F.combiner_weights, lambda *a, **k: F.estimate_symbols(r, *a, **k))
-        return *(f(*point, receiver, engine=engine) for f in functions), F.sindr(
-            *point, weights, engine=engine
-        )
+        return *(f(*point, receiver, engine=engine) for f in functions), F.sindr(*point, weights, engine=engine)
 
     inputs = [x.requires_grad_() for x in (csi.h, csi.error_var, power, noise, weights)]
     assert torch.autograd.gradcheck(everything, inputs, fast_mode=True)

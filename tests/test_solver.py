@@ -22,19 +22,13 @@ def slsqp(csi, receiver, dither, target=None, starts=6):
 
     def slack(x):
         power, noise = CAP * np.exp(x[:ues]), FLOOR * np.exp(x[ues:-1])
-        u = (
-            h
-            * np.sqrt(power)
-            / np.sqrt(abs(h) ** 2 @ power + (error @ power + noise).repeat(len(h) // rrhs))[:, None]
-        )
+        u = h * np.sqrt(power) / np.sqrt(abs(h) ** 2 @ power + (error @ power + noise).repeat(len(h) // rrhs))[:, None]
         rho = u @ u.conj().T
         np.fill_diagonal(rho, 1)
         c_r = 2 / np.pi * (np.arcsin(rho.real) + 1j * np.arcsin(rho.imag))
         w = u if receiver == "bmrc" else np.linalg.solve(c_r, u)
         signal = 2 / np.pi * abs((w.conj() * u).sum(0)) ** 2
-        return np.log(signal / ((w.conj() * (c_r @ w)).sum(0).real - signal)) - (
-            math.log(target) if target else x[-1]
-        )
+        return np.log(signal / ((w.conj() * (c_r @ w)).sum(0).real - signal)) - (math.log(target) if target else x[-1])
 
     def cost(x):
         return np.log(np.exp(x[:ues]).sum()) if target else -x[-1]
@@ -106,11 +100,7 @@ def test_hard_networks_spoil_no_batch(method, dtype):
     h[5, ..., 0] *= 1e-5
     solution = td.max_min_sindr(td.CSI(h), CAP, FLOOR, method=method)
     assert solution.feasible.tolist() == [True, False, True, False, True, True]
-    assert (
-        solution.status[1].startswith("blocked")
-        and "UE 2" in solution.status[1]
-        and solution.sindr[1, 2] == 0
-    )
+    assert solution.status[1].startswith("blocked") and "UE 2" in solution.status[1] and solution.sindr[1, 2] == 0
     assert all(x.isfinite().all() for x in (solution.power, solution.noise_power, solution.sindr))
     assert solution.noise_power[2, 1] == solution.noise_power.min() and 0.6 < solution.sindr[4].min() < 1
     for row, alike in ((0, h[0]), (1, h[1, ..., :2]), (2, h[2, ::2])):
@@ -142,9 +132,7 @@ def test_refining_alone_is_cheap_and_a_short_budget_is_reported():
     again = td.max_min_sindr(csi, CAP, FLOOR, method=td.optim.Auto(search=False), initial=full)
     close(again.sindr, full.sindr, 1e-5)
     assert again.evaluations < 10
-    assert td.max_min_sindr(csi, CAP, FLOOR, method=td.optim.Auto(0, iterations=1)).status.startswith(
-        "iteration_limit"
-    )
+    assert td.max_min_sindr(csi, CAP, FLOOR, method=td.optim.Auto(0, iterations=1)).status.startswith("iteration_limit")
 
 
 @pytest.mark.parametrize(

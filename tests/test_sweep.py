@@ -25,19 +25,14 @@ def test_a_sweep_is_tidy_and_agrees_with_solve(command):
     assert command(*SWEEP, "--out", "out") == 0
     table = rows("out/results.csv")
     assert len(table) == len(rows("out/dither.csv")) == 3 * 2 * 3 * 4
-    assert Path("out/plot.png").read_bytes().startswith(b"\x89PNG") and Path(
-        "out/plot.pdf"
-    ).read_bytes().startswith(b"%PDF")
+    assert Path("out/plot.png").read_bytes().startswith(b"\x89PNG") and Path("out/plot.pdf").read_bytes().startswith(
+        b"%PDF"
+    )
     assert (
-        command(
-            "solve", "power_sweep", "--draws=3", "--scenario.antennas=4", "--max_power_dbm=20", "--out", "one"
-        )
-        == 0
+        command("solve", "power_sweep", "--draws=3", "--scenario.antennas=4", "--max_power_dbm=20", "--out", "one") == 0
     )
     draws = command.result("one")["draws"]
-    mine = [
-        float(row["sindr"]) for row in table if (row["curve"], row["value"]) == ("Powers and dither", "20")
-    ]
+    mine = [float(row["sindr"]) for row in table if (row["curve"], row["value"]) == ("Powers and dither", "20")]
     assert mine == [x for draw in draws for x in draw["sindr"]]
     assert float(rows("out/summary.csv")[1]["mean"]) == pytest.approx(sum(min(d["sindr"]) for d in draws) / 3)
 
@@ -53,9 +48,7 @@ def test_names_stay_plain_text_and_error_rates_have_counts(command):
     assert command(*SWEEP[:-1], curves, *arguments, "--out", "out") == 0
     summary = rows("out/summary.csv")
     assert {row["curve"] for row in summary} == {"'=1+1", "_$\\frac$, é"}
-    assert all(
-        int(r["errors"]) >= 300 and float(r["low"]) < float(r["mean"]) < float(r["high"]) for r in summary
-    )
+    assert all(int(r["errors"]) >= 300 and float(r["low"]) < float(r["mean"]) < float(r["high"]) for r in summary)
 
 
 @pytest.mark.parametrize("fault", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left on device")])
@@ -91,15 +84,14 @@ def under_torchrun(*arguments):
         f"--master-port={free_port()}",
     ]
     environment = os.environ | {"GLOO_SOCKET_IFNAME": socket.if_nameindex()[0][1]}
-    subprocess.run(
-        [sys.executable, *launch, "-m", "torchdmimo", *arguments], env=environment, check=True, timeout=240
-    )
+    subprocess.run([sys.executable, *launch, "-m", "torchdmimo", *arguments], env=environment, check=True, timeout=240)
 
 
 def under_slurm(*arguments):
     """What srun would set for two tasks on one node."""
     shared = {
-        "SLURM_NTASKS": "2", "SLURM_NTASKS_PER_NODE": "2", "SLURM_NNODES": "1", "SLURM_NODEID": "0", "SLURM_STEP_ID": "0",
+        "SLURM_NTASKS": "2", "SLURM_NTASKS_PER_NODE": "2", "SLURM_NNODES": "1", "SLURM_NODEID": "0",
+        "SLURM_STEP_ID": "0",
         "SLURM_JOB_ID": "1", "SLURM_JOB_NAME": "test", "SLURM_NODELIST": "127.0.0.1", "MASTER_ADDR": "127.0.0.1",
         "MASTER_PORT": str(free_port()), "GLOO_SOCKET_IFNAME": socket.if_nameindex()[0][1], "OMP_NUM_THREADS": "1",
     }  # fmt: skip
@@ -138,7 +130,7 @@ def test_two_processes_train_as_one_does(command):
         "--train.steps=20",
         "--device=cpu",
     )
-    assert command(*arguments, "--out", "one") in (0, 3)
+    assert command(*arguments, "--out", "one") == 0
     under_torchrun(*arguments, "--out", "two")
     assert command.result("two")["power_mw"] == pytest.approx(command.result("one")["power_mw"], rel=1e-3)
 
@@ -149,10 +141,7 @@ def test_every_bundled_config_is_valid():
     for path in figures:
         assert all(sweep._points(configs.load(path, {}, quick))[1] for quick in (False, True))
     for path in configs.bundled().glob("*.yaml"):
-        assert (
-            configs.load(path, {"file.layout": "antenna ue"} if path.stem == "channel_file" else {}).version
-            == 1
-        )
+        assert configs.load(path, {}).version == 1
 
 
 def test_figures_1_and_3_have_the_reference_peaks(command):
@@ -160,8 +149,6 @@ def test_figures_1_and_3_have_the_reference_peaks(command):
     curve = {float(row["value"]): float(row["mean"]) for row in rows("out/fig01/summary.csv")}
     assert max(curve, key=curve.get) == 8 and curve[8] == pytest.approx(19, rel=0.05)
     near = {
-        float(r["value"]): float(r["mean"])
-        for r in rows("out/fig03/summary.csv")
-        if r["curve"] == "10 m, no dither"
+        float(r["value"]): float(r["mean"]) for r in rows("out/fig03/summary.csv") if r["curve"] == "10 m, no dither"
     }
     assert near[-4] == pytest.approx(19, rel=0.05) and near[12] < 13.5 and near[28] > 16

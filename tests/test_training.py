@@ -23,9 +23,7 @@ def scalars(folder):
 def test_training_reaches_the_optimum_and_logs_it(command):
     assert command(*LAGRANGIAN, "--out", "out") == command("solve", *LAGRANGIAN[1:], "--out", "best") == 0
     result, (events, logged) = command.result(), scalars("out/tensorboard")
-    assert result["feasible"] and sum(result["power_mw"]) < 1.03 * sum(
-        command.result("best")["draws"][0]["power_mw"]
-    )
+    assert result["feasible"] and sum(result["power_mw"]) < 1.03 * sum(command.result("best")["draws"][0]["power_mw"])
     assert {
         "power_dbm/ue3",
         "dither_db/rrh3",
@@ -93,22 +91,15 @@ def test_bad_training_options(refused):
 @pytest.mark.parametrize("method", ["auto", "bcd", "gradient"])
 def test_solvers_log_their_iterations(command, method):
     options = ("--solver.steps=50", "--solver.factor=1.5", "--dither=false", "--tensorboard=true")
-    assert (
-        command("solve", "max_min", "--scenario.antennas=4", f"--method={method}", *options, "--out", "out")
-        == 0
-    )
+    assert command("solve", "max_min", "--scenario.antennas=4", f"--method={method}", *options, "--out", "out") == 0
     curve = scalars(next(Path("out/tensorboard").iterdir()))[1]["summary/min_sindr"]
-    assert len(curve) > 3 and max(curve) == pytest.approx(
-        min(command.result()["draws"][0]["sindr"]), rel=1e-4
-    )
+    assert len(curve) > 3 and max(curve) == pytest.approx(min(command.result()["draws"][0]["sindr"]), rel=1e-4)
 
 
 def test_training_improves_the_policy(command):
     options = ("--train.steps=200", "--train.batch_size=32", "--train.test_draws=3", "--train.vary={}")
     assert command("train", "policy", *options, QUIET, "--out", "out") == 0
-    gain = td.channels.path_gain(
-        td.channels.rrh_grid(), td.channels.random_drop(4, batch=(200,), generator=seeded())
-    )
+    gain = td.channels.path_gain(td.channels.rrh_grid(), td.channels.random_drop(4, batch=(200,), generator=seeded()))
     csi = td.channels.noisy_estimate(
         td.channels.rayleigh(gain, 16, generator=seeded(1)), gain, 0.04, generator=seeded(2)
     )
@@ -120,12 +111,7 @@ def test_training_improves_the_policy(command):
     *rivals, trained = (F.sindr(csi, *point).amin(-1).log().mean() for point in points)
     assert trained > max(rivals) + 0.02
     assert 0.8 < command.result()["share_of_solver"]["policy"]["median"] <= 1
-    assert (
-        command(
-            "solve", "policy", "--solver.policy=out/last.ckpt", "--solver.search=false", "--out", "refined"
-        )
-        == 0
-    )
+    assert command("solve", "policy", "--solver.policy=out/last.ckpt", "--solver.search=false", "--out", "refined") == 0
 
 
 def test_training_improves_the_detector_on_another_array_size(command):

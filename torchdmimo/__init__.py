@@ -6,6 +6,7 @@ Names load on first use, so that importing the package, or asking its command fo
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from . import _process  # noqa: F401
 from ._version import __version__
 
 if _TYPE_CHECKING:

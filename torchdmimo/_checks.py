@@ -83,9 +83,7 @@ def real_tensor(name: str, value: Any, like: Tensor, **axes: int) -> Tensor:
         x = value
     else:
         try:
-            x = torch.as_tensor(
-                value, dtype=None if hasattr(value, "dtype") else real_dtype(like), device=like.device
-            )
+            x = torch.as_tensor(value, dtype=None if hasattr(value, "dtype") else real_dtype(like), device=like.device)
         except (TypeError, ValueError, RuntimeError) as error:
             raise ValueError(f"{name} must be a real number or tensor; got {value!r}") from error
     if x.is_complex():
@@ -96,8 +94,7 @@ def real_tensor(name: str, value: Any, like: Tensor, **axes: int) -> Tensor:
     if not sizes or tuple(x.shape[-len(sizes) :]) == sizes:
         return x
     if x.ndim and (
-        x.ndim < len(sizes)
-        or any(n not in (1, m) for n, m in zip(x.shape[-len(sizes) :], sizes, strict=True))
+        x.ndim < len(sizes) or any(n not in (1, m) for n, m in zip(x.shape[-len(sizes) :], sizes, strict=True))
     ):
         wanted = ", ".join(f"{axis}={size}" for axis, size in axes.items())
         raise ValueError(f"{name} must be a scalar or have shape [..., {wanted}]; got {list(x.shape)}")
@@ -111,9 +108,7 @@ def batch_shape(**shapes: Sequence[int]) -> tuple[int, ...]:
         if len(shape) == 0:
             continue
         rank = max(len(out), len(shape))
-        pairs = list(
-            zip((1,) * (rank - len(out)) + out, (1,) * (rank - len(shape)) + tuple(shape), strict=True)
-        )
+        pairs = list(zip((1,) * (rank - len(out)) + out, (1,) * (rank - len(shape)) + tuple(shape), strict=True))
         if any(a != b and a != 1 and b != 1 for a, b in pairs):
             found = ", ".join(f"{name} {list(s)}" for name, s in shapes.items())
             raise ValueError(f"the batch axes do not broadcast: {found}")

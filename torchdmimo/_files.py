@@ -28,8 +28,8 @@ def existing(path: PathLike) -> Path:
     return file
 
 
-def read_text(path: PathLike, limit: int, fallback: str | None = None) -> str:
-    """UTF-8, UTF-16 or UTF-32 text, or else ``fallback``, with its line ends made ``\\n``."""
+def read_text(path: PathLike, limit: int) -> str:
+    """UTF-8, UTF-16 or UTF-32 text with plain line ends. No code page is guessed: other bytes become U+FFFD."""
     file = existing(path)
     if file.stat().st_size > limit:
         raise ValueError(f"{file} has {file.stat().st_size:,} bytes; the limit for such a file is {limit:,}")
@@ -37,13 +37,7 @@ def read_text(path: PathLike, limit: int, fallback: str | None = None) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        if fallback is None or encoding != "utf-8":
-            line = data.count(b"\n", 0, error.start) + 1
-            raise ValueError(f"{file}, line {line}: not {encoding.upper()} text; save it as UTF-8") from None
-        text = data.decode(fallback)
+    text = data.decode(encoding, errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 

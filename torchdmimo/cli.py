@@ -1,6 +1,7 @@
 """The command line: arguments and exit codes. Torch loads only once there is work to do."""
 
 import argparse
+import logging
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,10 +12,13 @@ from ._version import __version__
 _BAD_INPUT, _NOT_FEASIBLE = 2, 3
 _COMMANDS = {
     "solve": ("optimise powers and dither, print them and write result.json", "max_min --scenario.antennas=64"),
-    "sweep": ("vary a config key over draws; write CSV files and a plot", "max_min --sweep.key=max_power_dbm --sweep.values=[0,10,20]"),
+    "sweep": (
+        "vary a config key over draws; write CSV files and a plot",
+        'max_min --sweep.key=max_power_dbm --sweep.values="[0,10,20]"',
+    ),
     "train": ("train powers and dither, a detector or a policy under Lightning", "lagrangian --train.stream=true"),
     "reproduce": ("redraw the paper's Figs. 1 to 3 and 5 to 12", "5 6 --quick"),
-}  # fmt: skip
+}
 _EPILOG = """\
 Any config key can be set as --key=value, with dots for sections. The main ones:
   --objective=max_min_sindr|min_power  --receiver=bmmse|bmrc  --dither=true|false
@@ -48,22 +52,14 @@ def _parser() -> argparse.ArgumentParser:
             formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False,
         )  # fmt: skip
         if name == "reproduce":
-            command.add_argument(
-                "figures", nargs="*", help="figure numbers or sweep configs (default: all eleven)"
-            )
+            command.add_argument("figures", nargs="*", help="figure numbers or sweep configs (default: all eleven)")
             command.add_argument("--quick", action="store_true", help="fewer antennas, points and draws")
         else:
-            bundled = (
-                "max_min, min_power, channel_file, power_sweep, lagrangian, detector, policy, symbol_loss"
-            )
+            bundled = "max_min, min_power, channel_file, power_sweep, lagrangian, detector, policy, symbol_loss"
             command.add_argument("config", help=f"a YAML file, or a bundled one by name: {bundled}")
         if name == "train":
-            command.add_argument(
-                "--ckpt_path", type=Path, help="a checkpoint to resume from (default: DIR/last.ckpt)"
-            )
-        command.add_argument(
-            "--out", type=Path, metavar="DIR", help="the results folder (default: runs/NAME)"
-        )
+            command.add_argument("--ckpt_path", type=Path, help="a checkpoint to resume from (default: DIR/last.ckpt)")
+        command.add_argument("--out", type=Path, metavar="DIR", help="the results folder (default: runs/NAME)")
     return parser
 
 
@@ -123,7 +119,14 @@ def _fail(message: object, code: int) -> int:
     return code
 
 
+class _Notices(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        print(f"\rtorchdmimo: {record.getMessage()}", file=sys.stderr)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
+    log = logging.getLogger("torchdmimo")
+    log.handlers, log.level, log.propagate = [_Notices()], logging.INFO, False
     try:
         return _run(sys.argv[1:] if arguments is None else arguments)
     except (ValueError, MemoryError) as error:

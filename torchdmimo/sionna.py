@@ -19,12 +19,8 @@ def _links(name: str, x: Tensor, last: str, ue_antenna: int | None) -> Tensor:
     axes = f"batch, num_rx, num_rx_ant, num_tx, num_tx_ant, {last}"
     if _checks.complex_tensor(name, x, "").ndim != 7:
         raise ValueError(f"{name} must have shape [{axes}]; got {list(x.shape)}")
-    if (ue_antenna is None and x.shape[4] > 1) or _checks.count("ue_antenna", ue_antenna or 0, 0) >= x.shape[
-        4
-    ]:
-        raise ValueError(
-            f"{name} has {x.shape[4]} antennas per UE, and the model has one; pass ue_antenna to pick it"
-        )
+    if (ue_antenna is None and x.shape[4] > 1) or _checks.count("ue_antenna", ue_antenna or 0, 0) >= x.shape[4]:
+        raise ValueError(f"{name} has {x.shape[4]} antennas per UE, and the model has one; pass ue_antenna to pick it")
     return x[:, :, :, :, ue_antenna or 0].permute(0, 4, 5, 1, 2, 3)
 
 
@@ -63,9 +59,7 @@ def from_flat(h: Tensor, rrhs: int = 1) -> Tensor:
     return h.unflatten(-2, (rrhs, -1))
 
 
-def equalize(
-    r: Tensor, csi: CSI, power: Values, noise_power: Values, receiver: str = "bmmse"
-) -> tuple[Tensor, Tensor]:
+def equalize(r: Tensor, csi: CSI, power: Values, noise_power: Values, receiver: str = "bmmse") -> tuple[Tensor, Tensor]:
     """``(x_hat, no_eff)`` as Sionna's equalisers give them, ``[..., K, 1, T]``, with ``no_eff = 1 / SINDR``.
 
     Example:
@@ -74,9 +68,7 @@ def equalize(
         tensor([[[2.1416, 2.1416]]])
     """
     x_hat = functional.estimate_symbols(r, csi, power, noise_power, receiver).mT.unsqueeze(-2)
-    sindr = functional.sindr(csi, power, noise_power, receiver).clamp(
-        min=torch.finfo(torch.float32).tiny ** 0.5
-    )
+    sindr = functional.sindr(csi, power, noise_power, receiver).clamp(min=torch.finfo(torch.float32).tiny ** 0.5)
     return x_hat, sindr.reciprocal()[..., None, None].expand(x_hat.shape)
 
 

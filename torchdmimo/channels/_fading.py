@@ -20,10 +20,12 @@ def _gain(gain: Tensor) -> Tensor:
     return gain
 
 
-def _angle(angle: Values, gain: Tensor) -> Tensor:
-    angle = _checks.real_tensor("angle", angle, gain, B=gain.shape[-2], K=gain.shape[-1])
+def _links(gain: Tensor, angle: Values) -> tuple[Tensor, Tensor]:
+    """The gains and the angles, checked and of one shape."""
+    angle = _checks.real_tensor("angle", angle, _gain(gain), B=gain.shape[-2], K=gain.shape[-1])
     _checks.finite("angle", angle)
-    return angle
+    shape = _checks.batch_shape(gain=gain.shape, angle=angle.shape)
+    return gain.expand(shape), angle.expand(shape)
 
 
 def rayleigh(gain: Tensor, antennas: int, *, generator: torch.Generator) -> Tensor:
@@ -37,9 +39,7 @@ def rayleigh(gain: Tensor, antennas: int, *, generator: torch.Generator) -> Tens
     return safe_sqrt(gain).unsqueeze(-2) * gaussian(shape, gain.dtype.to_complex(), gain.device, generator)
 
 
-def rician(
-    gain: Tensor, angle: Values, antennas: int, k_factor: float, *, generator: torch.Generator
-) -> Tensor:
+def rician(gain: Tensor, angle: Values, antennas: int, k_factor: float, *, generator: torch.Generator) -> Tensor:
     """A plane wave of random phase on a half-wavelength linear array, plus Rayleigh fading.
 
     ``angle [..., B, K]`` is in radians from broadside, and ``k_factor`` is the linear ratio of their powers.
@@ -49,13 +49,11 @@ def rician(
         tensor([1.0000, 1.0000])
     """
     _checks.nonnegative("k_factor", torch.tensor(float(k_factor)))
-    gain, angle = torch.broadcast_tensors(_gain(gain), _angle(angle, gain))
+    gain, angle = _links(gain, angle)
     scattered = rayleigh(gain, antennas, generator=generator)
     phase = rayleigh(gain, 1, generator=generator).angle()
     position = torch.arange(antennas, dtype=gain.dtype, device=gain.device).unsqueeze(-1)
-    direct = safe_sqrt(gain).unsqueeze(-2) * torch.exp(
-        1j * (phase + math.pi * position * angle.sin().unsqueeze(-2))
-    )
+    direct = safe_sqrt(gain).unsqueeze(-2) * torch.exp(1j * (phase + math.pi * position * angle.sin().unsqueeze(-2)))
     return (math.sqrt(k_factor) * direct + scattered) / math.sqrt(1 + k_factor)
 
 
@@ -71,7 +69,7 @@ def local_scattering(gain: Tensor, angle: Values, antennas: int, spread: float) 
                 [0.8264, 1.0000]])
     """
     _checks.nonnegative("spread", torch.tensor(float(spread)))
-    gain, angle = torch.broadcast_tensors(_gain(gain), _angle(angle, gain))
+    gain, angle = _links(gain, angle)
     _checks.count("antennas", antennas)
     _checks.fits("the channel covariances", 32 * gain.numel() * antennas**2, gain.device)
     # The trapezoid rule is exact to rounding once it samples the fastest phase, pi M spread, with room.
@@ -95,9 +93,7 @@ def correlated_rayleigh(covariance: Tensor, *, generator: torch.Generator) -> Te
         >>> td.channels.correlated_rayleigh(covariance, generator=torch.Generator()).shape
         torch.Size([2, 8, 3])
     """
-    covariances(
-        "covariance", covariance, _checks.complex_tensor("covariance", covariance, "B, K, M, M")[..., 0].mT
-    )
+    covariances("covariance", covariance, _checks.complex_tensor("covariance", covariance, "B, K, M, M")[..., 0].mT)
     values, vectors = torch.linalg.eigh(covariance.to(widest(covariance).to_complex()))
     # The Hermitian root is unique, so a seed gives the same channel whatever phases the eigenvectors get.
     root = ((vectors * values.clamp(min=0).sqrt().unsqueeze(-2)) @ vectors.mH).to(covariance.dtype)
@@ -115,7 +111,5 @@ def noisy_estimate(h: Tensor, gain: Values, nmse: float, *, generator: torch.Gen
     if not 0 <= nmse < 1:
         raise ValueError(f"nmse is linear and must lie in [0, 1); got {nmse}")
     gain = per_link("gain", gain, _checks.complex_tensor("h", h, "B, M, K"))
-    noise = gaussian(h.shape, h.dtype, h.device, generator) * safe_sqrt(nmse * (1 - nmse) * gain).unsqueeze(
-        -2
-    )
+    noise = gaussian(h.shape, h.dtype, h.device, generator) * safe_sqrt(nmse * (1 - nmse) * gain).unsqueeze(-2)
     return CSI((1 - nmse) * h + noise, error_var=nmse * gain, gain=gain)

@@ -35,9 +35,7 @@ class Variable:
         if self.read is None:
             raise RefusedError(f"{label} holds {self.kind}, not a numeric array")
         if self._array is None:
-            _checks.fits(
-                f"{label}, whose header gives the shape {list(self.shape)},", 48 * math.prod(self.shape)
-            )
+            _checks.fits(f"{label}, whose header gives the shape {list(self.shape)},", 48 * math.prod(self.shape))
             x = np.asarray(self.read())
             parts = _part_names(x.dtype)
             x = x[parts[0]] + 1j * x[parts[1]] if parts else x
@@ -57,9 +55,7 @@ def _part_names(dtype: Any) -> tuple[str, str] | None:
 def _typed(shape: tuple[int, ...], dtype: Any, read: Callable[[], Any], matlab: bool = False) -> Variable:
     if dtype.kind in "fciu" or _part_names(dtype):
         return Variable(tuple(shape), "complex" if dtype.kind in "cV" else "real", read, matlab)
-    return Variable(
-        tuple(shape), "Python objects, which are never unpickled" if dtype.hasobject else f"{dtype} values"
-    )
+    return Variable(tuple(shape), "Python objects, which are never unpickled" if dtype.hasobject else f"{dtype} values")
 
 
 def _npy(open_stream: Callable[[], IO[bytes]], size: int) -> Variable:
@@ -73,9 +69,7 @@ def _npy(open_stream: Callable[[], IO[bytes]], size: int) -> Variable:
 
     with open_stream() as stream:
         old = np.lib.format.read_magic(stream) == (1, 0)
-        shape, _, dtype = (
-            np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-        )(stream)
+        shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(stream)
         needed = stream.tell() + math.prod(shape) * dtype.itemsize
     return _typed(shape, dtype, read)
 
@@ -92,16 +86,14 @@ def _zip(path: Path, stack: ExitStack) -> dict[str, Variable]:
 def _torch(path: Path) -> dict[str, Variable]:
     def read(x: torch.Tensor) -> Any:
         return (
-            x.float() if x.dtype == torch.bfloat16 else x.cfloat() if x.dtype == torch.complex32 else x
+            x.float() if x.dtype == torch.bfloat16 else x.to(torch.complex64) if x.dtype == torch.complex32 else x
         ).numpy(force=True)
 
     def walk(name: str, value: Any, depth: int) -> Iterator[tuple[str, Variable]]:
         if isinstance(value, torch.Tensor) and value.layout == torch.strided and value.dtype != torch.bool:
             yield (
                 name or "tensor",
-                Variable(
-                    tuple(value.shape), "complex" if value.is_complex() else "real", partial(read, value)
-                ),
+                Variable(tuple(value.shape), "complex" if value.is_complex() else "real", partial(read, value)),
             )
         elif isinstance(value, dict | list | tuple) and depth < 3 and len(value) <= 1000:
             for key, item in value.items() if isinstance(value, dict) else enumerate(value):
@@ -113,9 +105,7 @@ def _torch(path: Path) -> dict[str, Variable]:
         try:
             return dict(walk("", torch.load(stream, map_location="cpu", weights_only=True), 0))
         except pickle.UnpicklingError:
-            raise RefusedError(
-                f"{path} holds Python objects other than tensors, which are never unpickled"
-            ) from None
+            raise RefusedError(f"{path} holds Python objects other than tensors, which are never unpickled") from None
 
 
 def _hdf5(path: Path, stack: ExitStack, matlab: bool) -> dict[str, Variable]:
@@ -202,7 +192,7 @@ def variables(path: Path) -> Iterator[dict[str, Variable]]:
             if head.startswith(b"MATLAB 7.3") or b"\x89HDF" in (head[:4], head[512:516]):
                 found = _hdf5(path, stack, head.startswith(b"MATLAB"))
             elif head.startswith(b"\x93NUMPY"):
-                found = {"array": _npy(partial(path.open, "rb"), path.stat().st_size)}
+                found = {"array": _npy(lambda: path.open("rb"), path.stat().st_size)}
             elif head.startswith(b"PK"):
                 found = _zip(path, stack)
             elif head.startswith(b"version https://git-lfs"):
@@ -212,9 +202,7 @@ def variables(path: Path) -> Iterator[dict[str, Variable]]:
             elif suffix in (".pt", ".pth"):
                 found = _torch(path)
             elif head.startswith(b"\x80"):
-                raise RefusedError(
-                    f"{path} is a pickle, which is never unpickled; save the array with numpy.save"
-                )
+                raise RefusedError(f"{path} is a pickle, which is never unpickled; save the array with numpy.save")
             elif suffix == ".mat" or head.startswith(b"MATLAB"):
                 found = _mat(path)
             elif suffix in (".npy", ".npz", ".h5", ".hdf5"):

@@ -65,9 +65,7 @@ def random_drop(
         >>> td.channels.random_drop(4, batch=(10,), generator=torch.Generator()).shape
         torch.Size([10, 4, 3])
     """
-    x, y = side * torch.rand(
-        2, *batch, _checks.count("count", count), generator=generator, device=generator.device
-    )
+    x, y = side * torch.rand(2, *batch, _checks.count("count", count), generator=generator, device=generator.device)
     return _at_height(x, y, height)
 
 

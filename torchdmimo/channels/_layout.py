@@ -12,14 +12,10 @@ AXES = ("draw", "subcarrier", "rrh", "antenna", "ue", "ue_antenna", "complex")
 def parse(layout: str, required: tuple[str, ...], allowed: tuple[str, ...] = AXES) -> list[str]:
     if not isinstance(layout, str):
         raise ValueError(f'a layout is a string such as "antenna ue draw"; got {layout!r}')
-    axes = [
-        "antenna" if word == "bs_antenna" else word for word in re.findall(r"[^\s,\[\]]+", layout.lower())
-    ]
+    axes = ["antenna" if word == "bs_antenna" else word for word in re.findall(r"[^\s,\[\]]+", layout.lower())]
     for axis in axes:
         if axis not in allowed:
-            raise ValueError(
-                f"layout {layout!r} has the unknown axis {axis!r}; the axes are {', '.join(allowed)}"
-            )
+            raise ValueError(f"layout {layout!r} has the unknown axis {axis!r}; the axes are {', '.join(allowed)}")
         if axes.count(axis) > 1:
             raise ValueError(f"layout {layout!r} names {axis!r} twice")
     if missing := [axis for axis in required if axis not in axes]:
@@ -36,9 +32,7 @@ def fitted(shape: tuple[int, ...], axes: list[str], matlab: bool) -> tuple[int, 
     return None
 
 
-def arrange(
-    label: str, x: Any, axes: list[str], matlab: bool, rrhs: int | None, ue_antenna: int | None
-) -> Any:
+def arrange(label: str, x: Any, axes: list[str], matlab: bool, rrhs: int | None, ue_antenna: int | None) -> Any:
     """``x`` as ``[draw, rrh, antenna, ue]``. Subcarriers count as draws."""
     shape = fitted(x.shape, axes, matlab)
     if shape is None:
@@ -52,9 +46,7 @@ def arrange(
     order = [axes.index(axis) for axis in AXES if axis in axes]
     x = x.reshape(shape).transpose(order).reshape(-1, *(size[axis] for axis in AXES[2:]))
     if "complex" in axes and (size["complex"] != 2 or x.dtype.kind == "c"):
-        raise ValueError(
-            f"the complex axis must hold two real parts, but {label} is {x.dtype} of shape {list(shape)}"
-        )
+        raise ValueError(f"the complex axis must hold two real parts, but {label} is {x.dtype} of shape {list(shape)}")
     x = x[..., 0] + 1j * x[..., 1] if "complex" in axes else x[..., 0]
     if ue_antenna is None and size["ue_antenna"] > 1:
         raise ValueError(

@@ -20,11 +20,7 @@ Names = str | Sequence[str] | None
 
 def _listing(found: dict[str, _formats.Variable]) -> str:
     items = [f"{name!r} {list(v.shape)} ({v.kind})" for name, v in list(found.items())[:40]]
-    return (
-        ", ".join(items) + (f" and {len(found) - 40} more" if len(found) > 40 else "")
-        if items
-        else "no variables"
-    )
+    return ", ".join(items) + (f" and {len(found) - 40} more" if len(found) > 40 else "") if items else "no variables"
 
 
 def _only_candidate(path: Path, found: dict[str, _formats.Variable], axes: list[str]) -> str:
@@ -33,17 +29,11 @@ def _only_candidate(path: Path, found: dict[str, _formats.Variable], axes: list[
     if len(names) > 1 and "complex" not in axes and all(found[name].read for name in names):
         with _formats.reading(path):
             channels = [
-                n
-                for n in names
-                if found[n].kind != "real" and found[n].array(f"{n!r} in {path}").dtype.kind == "c"
+                n for n in names if found[n].kind != "real" and found[n].array(f"{n!r} in {path}").dtype.kind == "c"
             ]
         if len(channels) == 1:
             shape = found[channels[0]].shape
-            names = [
-                n
-                for n in names
-                if len(found[n].shape) > len(shape) or found[n].shape == shape or n in channels
-            ]
+            names = [n for n in names if len(found[n].shape) > len(shape) or found[n].shape == shape or n in channels]
             pairs = [
                 found[n].shape
                 for n in found
@@ -70,9 +60,7 @@ def _read(path: PathLike, name: str | None, axes: list[str], rrhs: int | None, u
         return _layout.arrange(label, x, axes, found[name].matlab, rrhs, ue_antenna)
 
 
-def _sites(
-    path: Paths, names: Names, axes: list[str], rrhs: int | None = None, ue_antenna: int | None = None
-) -> Any:
+def _sites(path: Paths, names: Names, axes: list[str], rrhs: int | None = None, ue_antenna: int | None = None) -> Any:
     """One array, or several that are each an RRH."""
     paths = [path] if isinstance(path, str | os.PathLike) else list(path)
     variables = [names] if names is None or isinstance(names, str) else list(names)
@@ -86,9 +74,7 @@ def _sites(
     sources = zip(paths * (count // len(paths)), variables * (count // len(variables)), strict=True)
     arrays = [_read(p, name, axes, rrhs if count == 1 else None, ue_antenna) for p, name in sources]
     if len({x.shape for x in arrays}) > 1:
-        raise ValueError(
-            f"the RRHs' arrays differ in [draw, rrh, antenna, ue]: {[list(x.shape) for x in arrays]}"
-        )
+        raise ValueError(f"the RRHs' arrays differ in [draw, rrh, antenna, ue]: {[list(x.shape) for x in arrays]}")
     return arrays[0] if count == 1 else np.concatenate(arrays, 1)
 
 
@@ -113,12 +99,27 @@ def _runs(indices: Any) -> str:
 
 
 def read_channels(
-    path: Paths, layout: str = "antenna ue draw", variable: Names = None, rrhs: int | None = None, *,
-    imag_variable: Names = None, ue_antenna: int | None = None, ues: Sequence[int] | None = None,
-    draws: Sequence[int] | None = None, skip_bad_draws: bool = False, error_variable: Names = None,
+    path: Paths,
+    layout: str | None = "antenna ue draw",
+    variable: Names = None,
+    rrhs: int | None = None,
+    *,
+    imag_variable: Names = None,
+    ue_antenna: int | None = None,
+    ues: Sequence[int] | None = None,
+    draws: Sequence[int] | None = None,
+    skip_bad_draws: bool = False,
+    error_variable: Names = None,
     error_layout: str | None = None,
-) -> tuple[Tensor, Tensor | None, list[int]]:  # fmt: skip
+) -> tuple[Tensor, Tensor | None, list[int]]:
     """The channels, their error variances if asked for, and the numbers that the draws have in the file."""
+    if layout is None:
+        file = _files.existing(path if isinstance(path, str | os.PathLike) else path[0])
+        with _formats.variables(file) as held:
+            raise ValueError(
+                f'{file} holds {_listing(held)}; pass a layout that names the axes, such as "antenna ue draw", '
+                f"from: {', '.join(_layout.AXES)}"
+            )
     axes = _layout.parse(layout, ("antenna",))
     if imag_variable is not None and variable is None:
         raise ValueError("imag_variable needs variable, the real part")
@@ -127,7 +128,8 @@ def read_channels(
         imag = _sites(path, imag_variable, axes, rrhs, ue_antenna)
         if imag.shape != h.shape or "c" in (h.dtype.kind, imag.dtype.kind):
             raise ValueError(
-                f"the two parts must be real and alike; got {h.dtype} {list(h.shape)} and {imag.dtype} {list(imag.shape)}"
+                f"the two parts must be real and alike; "
+                f"got {h.dtype} {list(h.shape)} and {imag.dtype} {list(imag.shape)}"
             )
         with np.errstate(invalid="ignore"):
             h = h + 1j * imag
@@ -142,11 +144,7 @@ def read_channels(
             raise ValueError('error_variable needs error_layout, such as "rrh ue"')
         error = _sites(path, error_variable, _layout.parse(error_layout, (), ("draw", "rrh", "ue")))[:, :, 0]
         links = (h.shape[0], h.shape[1], h.shape[3])
-        if (
-            error.dtype.kind == "c"
-            or error.shape[0] not in (1, links[0])
-            or error.shape[1:] not in (links[1:], (1, 1))
-        ):
+        if error.dtype.kind == "c" or error.shape[0] not in (1, links[0]) or error.shape[1:] not in (links[1:], (1, 1)):
             found = f"{error.dtype} {list(error.shape)}"
             raise ValueError(
                 f"{error_variable!r} must be real with [draw, rrh, ue] = {list(links)}; by error_layout it is {found}"
@@ -161,18 +159,23 @@ def read_channels(
             if good.any()
             else "no draw is whole; choose other ues"
         )
-        raise ValueError(
-            f"{path} has NaN or infinite values in draws {_runs(kept[~good])} (numbered from 0); {advice}"
-        )
+        raise ValueError(f"{path} has NaN or infinite values in draws {_runs(kept[~good])} (numbered from 0); {advice}")
     channels = torch.from_numpy(np.ascontiguousarray(h[good]))
     return channels, None if error is None else torch.from_numpy(error[good]), kept[good].tolist()
 
 
 def load_channels(
-    path: Paths, layout: str = "antenna ue draw", variable: Names = None, rrhs: int | None = None, *,
-    imag_variable: Names = None, ue_antenna: int | None = None, ues: Sequence[int] | None = None,
-    draws: Sequence[int] | None = None, skip_bad_draws: bool = False,
-) -> Tensor:  # fmt: skip
+    path: Paths,
+    layout: str = "antenna ue draw",
+    variable: Names = None,
+    rrhs: int | None = None,
+    *,
+    imag_variable: Names = None,
+    ue_antenna: int | None = None,
+    ues: Sequence[int] | None = None,
+    draws: Sequence[int] | None = None,
+    skip_bad_draws: bool = False,
+) -> Tensor:
     """Read ``[draws, B, M, K]`` complex channels from a .mat, .npy, .npz, .h5 or .pt file, in its precision.
 
     Args:

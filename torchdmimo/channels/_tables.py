@@ -15,9 +15,7 @@ from .._files import PathLike
 from . import _layout
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|-inf", re.IGNORECASE)
-_COORDINATE = re.compile(
-    r"(?:(?:pos|position|rrh|ue)[ _.]?)?(x|y|z|height)(?:[ _/(\[]+(\w+)[)\]]?)?", re.IGNORECASE
-)
+_COORDINATE = re.compile(r"(?:(?:pos|position|rrh|ue)[ _.]?)?(x|y|z|height)(?:[ _/(\[]+(\w+)[)\]]?)?", re.IGNORECASE)
 
 
 @dataclass
@@ -44,8 +42,8 @@ def _split(text: str, delimiter: str) -> list[_Row]:
 
 
 def _table(path: PathLike) -> tuple[list[_Row], list[_Row]]:
-    """The rows above the data, and the data. Only labels can be affected by a wrong guess of the code page."""
-    text = unicodedata.normalize("NFKC", _files.read_text(path, 1 << 26, fallback="latin-1"))
+    """The rows above the data, and the data."""
+    text = unicodedata.normalize("NFKC", _files.read_text(path, 1 << 26))
     text = text.replace("\N{MINUS SIGN}", "-").replace("\N{ZERO WIDTH NO-BREAK SPACE}", "")
     try:
         # The right delimiter reads the most text as numbers. A lone 1,5 is two of them.
@@ -72,14 +70,10 @@ def _table(path: PathLike) -> tuple[list[_Row], list[_Row]]:
 def _values(path: PathLike, rows: list[_Row], columns: list[int], width: int) -> Tensor:
     for row in rows:
         if not max(columns) < len(row.cells) <= width:
-            raise ValueError(
-                f"{path}, line {row.line}: {len(row.cells)} cells where the table has {width} columns"
-            )
+            raise ValueError(f"{path}, line {row.line}: {len(row.cells)} cells where the table has {width} columns")
         for column in columns:
             if not _NUMBER.fullmatch(row.cells[column]):
-                raise ValueError(
-                    f"{path}, line {row.line}, column {column + 1}: {row.cells[column]!r} is not a number"
-                )
+                raise ValueError(f"{path}, line {row.line}, column {column + 1}: {row.cells[column]!r} is not a number")
     cells = [(row.line, row.cells[column]) for row in rows for column in columns]
     commas = [(line, cell) for line, cell in cells if "," in cell]
     if commas and any("." in cell for _, cell in cells):
@@ -129,21 +123,15 @@ def load_positions(path: PathLike, height: float | None = None) -> Tensor:
         if match := _COORDINATE.fullmatch(cell):
             axis = match[1].lower().replace("height", "z")
             if (match[2] or "m").lower() not in ("m", "metres", "meters", "pos", "coord") or axis in named:
-                raise ValueError(
-                    f"{path}: cannot use the column {cell!r}; give x, y and z once each, in metres"
-                )
+                raise ValueError(f"{path}: cannot use the column {cell!r}; give x, y and z once each, in metres")
             named[axis] = column
     if header and {"x", "y"} <= named.keys():
         columns, width = [named[axis] for axis in "xyz" if axis in named], len(header.cells)
         if "z" not in named and len(_unlabelled(rows)[0]) > 2 + _counts([row.cells[0] for row in rows]):
-            raise ValueError(
-                f"{path} has more numeric columns than x and y, but none headed z; name it, or remove it"
-            )
+            raise ValueError(f"{path} has more numeric columns than x and y, but none headed z; name it, or remove it")
     else:
         columns, width = _unlabelled(rows)
-        numbered = _counts(rows[0].cells) or (
-            len(columns) == 3 and _counts([row.cells[columns[0]] for row in rows])
-        )
+        numbered = _counts(rows[0].cells) or (len(columns) == 3 and _counts([row.cells[columns[0]] for row in rows]))
         if len(columns) not in (2, 3) or numbered or (header and len(header.cells) == width):
             raise ValueError(f"{path}: cannot tell which columns are the coordinates; head them x, y and z")
     positions = _values(path, rows, columns, width)
@@ -175,9 +163,7 @@ def load_gains(path: PathLike, layout: str = "rrh ue", *, over_noise: bool = Fal
     if above and len(above[-1].cells) == width > 1 and _counts([row.cells[0] for row in rows]):
         columns = columns[1:]
     if len(rows) > 1 and (_counts(rows[0].cells) or _counts([row.cells[columns[0]] for row in rows])):
-        raise ValueError(
-            f"{path}: the first row or column counts 1, 2, ...; remove it, or label it with words"
-        )
+        raise ValueError(f"{path}: the first row or column counts 1, 2, ...; remove it, or label it with words")
     gain_db = _values(path, rows, columns, width)
     if not over_noise and (gain_db >= 0).any():
         row, column = (gain_db >= 0).nonzero()[0].tolist()

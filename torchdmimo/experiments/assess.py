@@ -37,8 +37,8 @@ def _policy(network: Network, draws: Draws, model: Any) -> tuple[Record, str]:
         f"Least SINDR as a share of the default solver's, on {count} unseen draws",
         f"{'':28}   5%  median    95%",
     ]
-    for name, point in points.items():
-        share = (functional.sindr(csi, *point, network.config.receiver).amin(-1) / best).nan_to_num(1.0)
+    for name, (power, noise) in points.items():
+        share = (functional.sindr(csi, power, noise, network.config.receiver).amin(-1) / best).nan_to_num(1.0)
         low, median, high = share.quantile(share.new_tensor([0.05, 0.5, 0.95])).tolist()
         results["share_of_solver"][name] = {"p5": low, "median": median, "p95": high}
         lines.append(f"{name:26} {low:6.1%}  {median:6.1%} {high:6.1%}")
@@ -49,23 +49,20 @@ def _policy(network: Network, draws: Draws, model: Any) -> tuple[Record, str]:
         policy = _seconds(lambda: [model(p, cap, floor) for p in problems], 10) / size  # noqa: B023
         results[f"seconds {name}"] = {"solver": solver, "policy": policy}
         lines.append(
-            f"Per problem, {name}: solver {solver * 1e3:.2f} ms, policy {policy * 1e3:.4f} ms, {solver / policy:.0f} times"
+            f"Per problem, {name}: solver {solver * 1e3:.2f} ms, policy {policy * 1e3:.4f} ms, "
+            f"{solver / policy:.0f} times"
         )
     return results, "\n".join(lines)
 
 
-def _error_rates(
-    network: Network, draws: Draws, rivals: dict[str, tuple[Any, Tensor, Tensor]]
-) -> tuple[Record, str]:
+def _error_rates(network: Network, draws: Draws, rivals: dict[str, tuple[Any, Tensor, Tensor]]) -> tuple[Record, str]:
     """Every rival gets the same symbols and noise, and ``link.max_symbols`` of them on each draw."""
     config, count = (
         configs.change(network.config, {"link.min_errors": network.config.link.max_symbols}),
         len(draws.h),
     )
     results: Record = {"test_draws": count, "error_rates": {}}
-    where = (
-        f"{count} unseen draws" if config.train.stream else "the training draw, with unseen symbols and noise"
-    )
+    where = f"{count} unseen draws" if config.train.stream else "the training draw, with unseen symbols and noise"
     lines = [f"Mean SER of {config.link.qam_order}-QAM on {where}"]
     for name, (receiver, power, noise) in rivals.items():
         start, power, noise = time.perf_counter(), power.expand(count, -1), noise.expand(count, -1)
@@ -101,9 +98,7 @@ def assess(stream: Stream, model: Any) -> tuple[Record, str]:
     if config.train.task == "detector":
         best = optimise(network, draws.csi)
         rivals = {"BMMSE": "bmmse", "unfolded": model, "ML": ml}
-        return _error_rates(
-            network, draws, {name: (r, best.power, best.noise_power) for name, r in rivals.items()}
-        )
+        return _error_rates(network, draws, {name: (r, best.power, best.noise_power) for name, r in rivals.items()})
     power, noise = model()
     sindr = functional.sindr(draws.csi, power, noise, config.receiver).mean(0)
     record: Record = {"power_mw": power.tolist(), "noise_power_mw": noise.tolist(), "sindr": sindr.tolist()}
@@ -120,7 +115,7 @@ def assess(stream: Stream, model: Any) -> tuple[Record, str]:
         return record, text
     best = optimise(network, draws.csi)
     points = {"trained point": (power, noise), "SINDR optimum": (best.power, best.noise_power)}
-    receivers = {"trained detector": model.receiver, "BMMSE": "bmmse"}
+    receivers = {"BMMSE": "bmmse", "trained detector": model.receiver, "ML": ml}
     results, rates = _error_rates(
         network, draws, {f"{p}, {r}": (receivers[r], *points[p]) for r in receivers for p in points}
     )

@@ -42,9 +42,7 @@ def flatten(raw: dict[str, Any]) -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for name, value in raw.items():
         section = name in _SECTIONS and isinstance(value, dict)
-        for key, item in (
-            {f"{name}.{key}": item for key, item in value.items()}.items() if section else [(name, value)]
-        ):
+        for key, item in {f"{name}.{key}": item for key, item in value.items()}.items() if section else [(name, value)]:
             if key in flat:
                 raise ValueError(f"duplicate key {key!r}")
             flat[key] = item
@@ -64,9 +62,7 @@ def _anchored(raw: dict[str, Any], folder: Path, swept: Any = None) -> dict[str,
     """Flattened, with every path made absolute from ``folder``."""
     flat = {key: _anchor(key, value, folder) for key, value in flatten(raw).items()}
     if isinstance(flat.get("sweep.values"), list):
-        flat["sweep.values"] = [
-            _anchor(flat.get("sweep.key", swept), value, folder) for value in flat["sweep.values"]
-        ]
+        flat["sweep.values"] = [_anchor(flat.get("sweep.key", swept), value, folder) for value in flat["sweep.values"]]
     if isinstance(curves := flat.get("sweep.curves"), dict):
         flat["sweep.curves"] = {
             label: _anchored(c, folder) if isinstance(c, dict) else c or {} for label, c in curves.items()
@@ -76,9 +72,7 @@ def _anchored(raw: dict[str, Any], folder: Path, swept: Any = None) -> dict[str,
 
 def _unknown(key: str) -> str:
     leaf = key.rsplit(".", 1)[-1].lower()
-    matches = [k for k in _KEYS if k.rsplit(".", 1)[-1] == leaf] or get_close_matches(
-        key.lower(), _KEYS, 1, 0.75
-    )
+    matches = [k for k in _KEYS if k.rsplit(".", 1)[-1] == leaf] or get_close_matches(key.lower(), _KEYS, 1, 0.75)
     leaves = get_close_matches(leaf, {k.rsplit(".", 1)[-1] for k in _KEYS}, 1)
     matches = matches or [k for k in _KEYS if k.rsplit(".", 1)[-1] in leaves]
     return f"unknown key {key!r}" + (f"; did you mean {' or '.join(matches)}?" if matches else "")
@@ -131,6 +125,8 @@ def load(path: Path, overrides: dict[str, str], quick: bool = False) -> Config:
     raw = yaml_text.parse(_files.read_text(path, 1 << 20), str(path))
     if not isinstance(raw, dict):
         raise ValueError(f"{path} must hold lines of the form key: value")
+    if "\N{REPLACEMENT CHARACTER}" in str(raw):  # In a comment it does no harm.
+        raise ValueError(f"{path} has characters that are not UTF-8; save it as UTF-8")
     flat = _anchored(raw, path.parent)
     if quick and isinstance(flat.get("sweep.quick"), dict):
         flat |= _anchored(flat["sweep.quick"], path.parent, flat.get("sweep.key"))

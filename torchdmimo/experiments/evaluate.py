@@ -101,9 +101,7 @@ def count_errors(
         draws.h[row], draws.csi[row], power, noise, receiver, qam_order=link.qam_order, min_errors=link.min_errors,
         max_symbols=link.max_symbols, generator=generator(config.seed, "link", number),
     )  # fmt: skip
-    return {
-        name: value.tolist() if isinstance(value, Tensor) else value for name, value in vars(rates).items()
-    }
+    return {name: value.tolist() if isinstance(value, Tensor) else value for name, value in vars(rates).items()}
 
 
 @torch.no_grad()
@@ -112,11 +110,7 @@ def receive(config: Config, draws: Draws, records: list[Record]) -> list[Record]
     receiver, out = detector(config, draws.h.device), []
     for row, record in enumerate(records):
         power, noise = (draws.h.real.new_tensor(record[name]) for name in ("power_mw", "noise_power_mw"))
-        extra = (
-            count_errors(config, draws, row, record["draw"], power, noise, receiver)
-            if config.link.simulate
-            else {}
-        )
+        extra = count_errors(config, draws, row, record["draw"], power, noise, receiver) if config.link.simulate else {}
         if isinstance(receiver, str) and receiver != config.receiver:
             extra["sindr"] = functional.sindr(draws.csi[row], power, noise, receiver).tolist()
         out.append(record | extra)

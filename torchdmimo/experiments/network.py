@@ -46,9 +46,7 @@ def _positions(given: list[list[float]] | str | None, height: float) -> Tensor |
 
 def _cluster(scenario: Scenario) -> Tensor:
     size, centre = scenario.cluster_size, scenario.centre_distance
-    to_centre = {"square": size / math.sqrt(2), "circle": size, "line": size * (scenario.ues - 1) / 2}[
-        scenario.layout
-    ]
+    to_centre = {"square": size / math.sqrt(2), "circle": size, "line": size * (scenario.ues - 1) / 2}[scenario.layout]
     distance = scenario.distance if centre is None else centre - to_centre
     if scenario.layout == "square":
         return channels.square_cluster(size, distance)
@@ -82,9 +80,7 @@ class Network:
             )
             if scenario.gain_table is not None:
                 over_noise = config.noise_normalized is not None
-                self.table = channels.load_gains(
-                    scenario.gain_table, scenario.gain_layout, over_noise=over_noise
-                )
+                self.table = channels.load_gains(scenario.gain_table, scenario.gain_layout, over_noise=over_noise)
                 self.rrhs, self.ues = self.table.shape
         if self.ues > MAX_NODES or self.rrhs > MAX_NODES or self.rrhs * self.antennas > MAX_ANTENNAS:
             sizes = f"B = {self.rrhs}, M = {self.antennas}, K = {self.ues}"
@@ -99,7 +95,8 @@ class Network:
             level = self.stored.abs().square().mean((0, 2)).max().item()
             if level > 1e-3:
                 raise ValueError(
-                    f"the file's strongest link has a gain of {10 * math.log10(level):.0f} dB, which looks normalised; set "
+                    f"the file's strongest link has a gain of {10 * math.log10(level):.0f} dB, which looks "
+                    "normalised; set "
                     "noise_normalized: true if it is divided by the noise (in mW), or false to take it as it is"
                 )
 
@@ -138,9 +135,7 @@ class Network:
 
     def sample(self, rows: list[int], rng: torch.Generator) -> Draws:
         """One draw for each of ``rows``, which are places in :attr:`numbers` and matter for a file alone."""
-        _checks.fits(
-            f"{len(rows)} draws of this network", 64.0 * len(rows) * self.rrhs * self.antennas * self.ues
-        )
+        _checks.fits(f"{len(rows)} draws of this network", 64.0 * len(rows) * self.rrhs * self.antennas * self.ues)
         estimation, error, covariance = self.config.estimation, None, None
         if self.stored is None:
             h, gain, covariance = self._fade(len(rows), rng)
@@ -166,8 +161,7 @@ class Network:
         """Each draw from its own generator, so that it is the same in any batch and any process."""
         numbers = rows if self.stored is None else [self.numbers[row] for row in rows]
         parts = [
-            self.sample([row], generator(self.config.seed, stream, n))
-            for row, n in zip(rows, numbers, strict=True)
+            self.sample([row], generator(self.config.seed, stream, n)) for row, n in zip(rows, numbers, strict=True)
         ]
         fields = [{name: x for name, x, _ in part.csi._expand((1,))._fields()} for part in parts]
         joined = {name: torch.cat([one[name] for one in fields]) for name in fields[0]}

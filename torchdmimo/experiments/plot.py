@@ -35,21 +35,17 @@ def _draw(sweep: Sweep, metric: str, points: list[Point]) -> Figure:
     for label in dict.fromkeys(point.curve for point in points):
         curve = [point for point in points if point.curve == label]
         # Curves that differ in their method alone share a colour.
-        family = json.dumps(
-            {k: v for k, v in sweep.curves.get(label, {}).items() if k != "method"}, sort_keys=True
-        )
+        family = json.dumps({k: v for k, v in sweep.curves.get(label, {}).items() if k != "method"}, sort_keys=True)
         colour, rows = (
             colours.setdefault(family, f"C{len(colours)}"),
             [summarise(point, metric) for point in curve],
         )
         # No point is drawn where no error was seen, or where most draws missed their target.
         shown = [
-            row["mean"] > 0 if rate else metric == "min_sindr" or 2 * row["feasible"] >= row["draws"]
-            for row in rows
+            row["mean"] > 0 if rate else metric == "min_sindr" or 2 * row["feasible"] >= row["draws"] for row in rows
         ]
         mean, low, high = (
-            [row[n] if ok else math.nan for row, ok in zip(rows, shown, strict=True)]
-            for n in ("mean", "low", "high")
+            [row[n] if ok else math.nan for row, ok in zip(rows, shown, strict=True)] for n in ("mean", "low", "high")
         )
         style = _STYLES[curve[0].config.method] | ({} if len(x) <= 16 else {"marker": ""})
         (lines[label],) = axes.plot(

@@ -45,9 +45,7 @@ def _write(path: Path, rows: list[Record]) -> None:
 def _error_rate(point: Point, metric: str) -> Record:
     """Each draw counts alike, however many symbols it took. The interval is that of the pooled count."""
     records, name = point.records, "bit_errors" if metric == "mean_ber" else "symbol_errors"
-    rates = torch.tensor(
-        [record["ber" if metric == "mean_ber" else "ser"] for record in records], dtype=torch.float64
-    )
+    rates = torch.tensor([record["ber" if metric == "mean_ber" else "ser"] for record in records], dtype=torch.float64)
     ues = [int(rates.mean(0).argmax())] if metric == "max_ser" else list(range(rates.shape[1]))
     errors = sum(record[name][k] for record in records for k in ues)
     trials = len(ues) * sum(record["symbols"] for record in records)
@@ -92,18 +90,14 @@ def write_tables(out: Path, key: str, metric: str, points: list[Point]) -> None:
             for k, power in enumerate(record["power_mw"]):
                 row = place | {"ue": k, "power_dbm": linear_to_db(power), "sindr": record["sindr"][k]}
                 row |= {
-                    name: record[name]
-                    for name in ("feasible", "status", "evaluations", "symbols")
-                    if name in record
+                    name: record[name] for name in ("feasible", "status", "evaluations", "symbols") if name in record
                 }
                 if "ser" in record:
                     row |= {name: record[name][k] for name in ("symbol_errors", "bit_errors", "ser", "ber")}
                     for rate in ("ser", "ber"):
                         row[f"{rate}_low"], row[f"{rate}_high"] = record[f"{rate}_interval"][k]
                 by_ue.append(row)
-            for b, (noise, dither) in enumerate(
-                zip(record["noise_power_mw"], record["dither_db"], strict=True)
-            ):
+            for b, (noise, dither) in enumerate(zip(record["noise_power_mw"], record["dither_db"], strict=True)):
                 by_rrh.append(place | {"rrh": b, "noise_power_dbm": linear_to_db(noise), "dither_db": dither})
     _write(out / "results.csv", by_ue)
     _write(out / "dither.csv", by_rrh)

@@ -64,9 +64,7 @@ def _compute(unit: Unit, cluster: Cluster) -> None:
         records = store.read_json(unit.solved, "point")["draws"]
     else:
         with _writer(unit) as writer:
-            records = evaluate.solution_records(
-                network, unit.rows, evaluate.optimise(network, draws.csi, writer)
-            )
+            records = evaluate.solution_records(network, unit.rows, evaluate.optimise(network, draws.csi, writer))
         store.write_json(unit.solved, "point", {"seconds": time.perf_counter() - start, "draws": records})
     if unit.final != unit.solved:
         start, records = time.perf_counter(), evaluate.receive(unit.config, draws, records)

@@ -34,9 +34,7 @@ def _indices(value: Any) -> Any:
     return value
 
 
-_ANY_CASE = BeforeValidator(
-    lambda value: value.strip().lower().replace("-", "_") if isinstance(value, str) else value
-)
+_ANY_CASE = BeforeValidator(lambda value: value.strip().lower().replace("-", "_") if isinstance(value, str) else value)
 _LISTED = BeforeValidator(_listed)
 Number = Annotated[float, BeforeValidator(_not_boolean)]
 Whole = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0)]
@@ -80,7 +78,7 @@ class Scenario(Section):
 
 class File(Section):
     path: Texts
-    layout: str
+    layout: str | None = None
     variable: Texts | None = None
     imag_variable: Texts | None = None
     rrhs: Nodes | None = None
@@ -125,9 +123,7 @@ class Sweep(Section):
     key: str
     values: Annotated[list[Any], Field(min_length=1, max_length=10_000)]
     curves: dict[str, dict[str, Any]] = Field(default_factory=dict)
-    metric: (
-        Annotated[Literal["min_sindr", "sum_power_dbm", "max_ser", "mean_ser", "mean_ber"], _ANY_CASE] | None
-    ) = None
+    metric: Annotated[Literal["min_sindr", "sum_power_dbm", "max_ser", "mean_ser", "mean_ber"], _ANY_CASE] | None = None
     title: str | None = None
     x_label: str | None = None
     y_label: str | None = None
@@ -178,14 +174,14 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        scenario, min_power = self.scenario, self.objective == "min_power"
+        scenario, estimation, min_power = self.scenario, self.estimation, self.objective == "min_power"
         for wrong, message in (
             (min_power and self.target_sindr is None, "objective min_power needs target_sindr"),
             (not min_power and self.target_sindr is not None, "target_sindr goes with objective: min_power"),
             (not min_power and self.max_power_dbm is None, "objective max_min_sindr needs max_power_dbm"),
             (min_power and self.method == "fixed", "method fixed goes with objective: max_min_sindr"),
             (self.file and scenario != Scenario(), "give either file or scenario, not both"),
-            (self.file and self.file.error_variable and self.estimation.kind != "perfect",
+            (self.file and self.file.error_variable and estimation.kind != "perfect",
              "file.error_variable makes the file's channels estimates already; remove estimation.kind"),
             (self.noise_normalized and not (self.file or scenario.gain_table),
              "noise_normalized goes with file or scenario.gain_table"),
@@ -194,11 +190,12 @@ class Config(Section):
             (scenario.layout == "square" and scenario.ues != 4 and not (scenario.ue_positions or scenario.gain_table),
              "scenario.layout square has 4 UEs; use circle, line or random for another number"),
             (scenario.rrhs * scenario.antennas > MAX_ANTENNAS, f"the limit is {MAX_ANTENNAS:,} antennas in all"),
-            (self.estimation.kind == "pilots" and self.estimation.pilot_power_dbm is None and self.max_power_dbm is None,
+            (estimation.kind == "pilots" and estimation.pilot_power_dbm is None and self.max_power_dbm is None,
              "pilots need estimation.pilot_power_dbm or max_power_dbm"),
-            (self.estimation.kind != "nmse" and self.estimation.nmse != Estimation().nmse,
+            (estimation.kind != "nmse" and estimation.nmse != Estimation().nmse,
              "estimation.nmse goes with estimation.kind: nmse"),
-            (self.link.detector == "unfolded" and self.link.checkpoint is None, "link.detector unfolded needs link.checkpoint"),
+            (self.link.detector == "unfolded" and self.link.checkpoint is None,
+             "link.detector unfolded needs link.checkpoint"),
         ):  # fmt: skip
             if wrong:
                 raise ValueError(message)

@@ -21,9 +21,7 @@ def table(record: Record) -> str:
     lines.append("  RRH  noise [dBm]  dither [dB over the floor]")
     for b, (noise, dither) in enumerate(zip(record["noise_power_mw"], record["dither_db"], strict=True)):
         lines.append(f"{b:5d} {linear_to_db(noise):12.2f} {dither:10.2f}")
-    lines.append(
-        f"  least SINDR {min(record['sindr']):.3f}, sum power {linear_to_db(sum(record['power_mw'])):.2f} dBm"
-    )
+    lines.append(f"  least SINDR {min(record['sindr']):.3f}, sum power {linear_to_db(sum(record['power_mw'])):.2f} dBm")
     return "\n".join(lines)
 
 
@@ -37,14 +35,13 @@ def solve(config: Config, out: Path) -> bool:
     records = runner.collect(units)
     store.write_json(out / "result.json", "result", {"config": config.model_dump(), "draws": records})
     for record in records[:_SHOWN]:
-        print(
-            f"Draw {record['draw']}: {record['status']} ({record['evaluations']} evaluations)\n{table(record)}"
-        )
+        print(f"Draw {record['draw']}: {record['status']} ({record['evaluations']} evaluations)\n{table(record)}")
     failed = [record["draw"] for record in records if not record["feasible"]]
     if len(records) > 1:
         least = [min(record["sindr"]) for record in records]
         print(
-            f"{len(records)} draws: least SINDR from {min(least):.3f} to {max(least):.3f}, median {statistics.median(least):.3f}"
+            f"{len(records)} draws: least SINDR from {min(least):.3f} to {max(least):.3f}, "
+            f"median {statistics.median(least):.3f}"
         )
     if failed:
         print(f"Not feasible: {len(failed)} of {len(records)} draws ({', '.join(map(str, failed[:20]))})")

@@ -54,15 +54,15 @@ def identity(config: Config, without: tuple[str, ...] = ()) -> dict[str, Any]:
     """What decides a config's numbers. Files count by content. Defaults are left out, so that a release
     which adds a key still recognises its predecessors' folders."""
     flat = flatten(config.model_dump(exclude_defaults=True))
+    if config.file is None and config.draws == 1:
+        del flat["draws"]
     kept = {key: value for key, value in flat.items() if not key.startswith(_INCIDENTAL + without)}
     return {key: _contents(value) if key in PATH_KEYS else value for key, value in kept.items()}
 
 
 def write_json(path: Path, kind: str, content: dict[str, Any]) -> None:
     header = {"format": f"torchdmimo.{kind}", "version": VERSION, "torchdmimo": __version__}
-    _files.write(
-        path, json.dumps(header | content, indent=None if kind == "point" else 1, allow_nan=False) + "\n"
-    )
+    _files.write(path, json.dumps(header | content, indent=None if kind == "point" else 1, allow_nan=False) + "\n")
 
 
 def read_json(path: Path, kind: str) -> dict[str, Any]:
@@ -86,9 +86,7 @@ def check(out: Path, command: str, config: Config) -> dict[str, Any]:
         raise ValueError(f"--out {out} is a file, not a folder")
     if not (out / "run.json").exists():
         if found := [name for name in _OUTPUTS if (out / name).exists()]:
-            raise ValueError(
-                f"{out} already has a {found[0]} that this run would overwrite; choose another --out"
-            )
+            raise ValueError(f"{out} already has a {found[0]} that this run would overwrite; choose another --out")
         return mine
     stored = read_json(out / "run.json", "run")
     theirs = stored["identity"]

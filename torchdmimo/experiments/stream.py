@@ -22,15 +22,11 @@ class Stream:
         self.config, self.network = config, Network(config)
         options = config.train
         if options.vary and options.task in ("lagrangian", "symbol"):
-            raise ValueError(
-                f"train.vary changes the network, so it does not go with train.task {options.task}"
-            )
+            raise ValueError(f"train.vary changes the network, so it does not go with train.task {options.task}")
         if not options.stream and options.task in ("detector", "policy"):
             raise ValueError(f"train.task {options.task} learns from many draws; set train.stream: true")
         if options.stream and config.file and len(self.network.numbers) < 5:
-            raise ValueError(
-                f"train.stream needs at least 5 draws, but the file gives {len(self.network.numbers)}"
-            )
+            raise ValueError(f"train.stream needs at least 5 draws, but the file gives {len(self.network.numbers)}")
         self._networks: dict[tuple[int, ...], Network] = {(): self.network}
         self._first = self.network.draws(range(1))
         for key, values in options.vary.items():
@@ -42,9 +38,7 @@ class Stream:
         vary, rng = self.config.train.vary, generator(self.config.seed, "vary", step)
         picks = tuple(int(torch.randint(len(values), (), generator=rng)) for values in vary.values())
         if picks not in self._networks:
-            changes: dict[str, Any] = {
-                key: values[i] for (key, values), i in zip(vary.items(), picks, strict=True)
-            }
+            changes: dict[str, Any] = {key: values[i] for (key, values), i in zip(vary.items(), picks, strict=True)}
             self._networks[picks] = Network(configs.change(self.config, changes))
         return self._networks[picks]
 

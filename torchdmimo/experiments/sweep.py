@@ -27,8 +27,7 @@ def _points(config: Config) -> tuple[str, list[report.Point]]:
         if sweep.key in changes:
             raise ValueError(f"the curve {label!r} sets {sweep.key}, which is the key being swept")
         points += [
-            report.Point(label, value, configs.change(base, changes | {sweep.key: value}), [])
-            for value in sweep.values
+            report.Point(label, value, configs.change(base, changes | {sweep.key: value}), []) for value in sweep.values
         ]
     first = points[0].config
     metric = sweep.metric or (
@@ -51,11 +50,7 @@ def _run(config: Config, out: Path, folder: Path, cluster: Cluster) -> None:
         report.write_tables(out, config.sweep.key, metric, points)
         plot.write_plots(out, config.sweep, metric, points)
         failed = sum(not record["feasible"] for point in points for record in point.records)
-        note = (
-            f"; {failed} of {sum(len(p.records) for p in points)} problems were not feasible"
-            if failed
-            else ""
-        )
+        note = f"; {failed} of {sum(len(p.records) for p in points)} problems were not feasible" if failed else ""
         print(
             f"Wrote {out / 'results.csv'} and {out / 'plot.png'} in {time.perf_counter() - start:.0f} s{note}",
             flush=True,

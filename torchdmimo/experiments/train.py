@@ -57,9 +57,7 @@ def _task(config: Config, stream: Stream) -> Task:
     if options.task == "lagrangian":
         return tasks.LagrangianTask(plan, _start(config, stream), config.receiver)
     if options.task == "symbol":
-        return tasks.SymbolTask(
-            plan, _start(config, stream), order, options.layers, options.symbols, options.gradient
-        )
+        return tasks.SymbolTask(plan, _start(config, stream), order, options.layers, options.symbols, options.gradient)
     if options.task == "detector":
         return tasks.DetectorTask(plan, order, options.layers, options.symbols)
     if config.target_sindr is not None or not config.dither:
@@ -75,9 +73,7 @@ def train(config: Config, out: Path, resume: Path | None) -> None:
         task = _task(config, stream).to(stream.network.dtype)
     store.check(out, "train", config)
     if resume is not None and last.exists() and resume.resolve() != last.resolve():
-        raise ValueError(
-            f"{out} already has a checkpoint that this run would overwrite; choose another --out"
-        )
+        raise ValueError(f"{out} already has a checkpoint that this run would overwrite; choose another --out")
     trainer = fit.make_trainer(config.trainer, out, config.train.steps, accelerator(config.device))
     if trainer.is_global_zero:
         store.claim(out, "train", config)
@@ -86,9 +82,7 @@ def train(config: Config, out: Path, resume: Path | None) -> None:
     if not trainer.is_global_zero:
         return
     if not last.exists():
-        trainer.strategy.checkpoint_io.save_checkpoint(
-            trainer._checkpoint_connector.dump_checkpoint(False), last
-        )
+        raise ValueError("the trainer's options left no step to train")
     results, text = assess.assess(stream, load_model(last).to(stream.network.dtype))
     store.write_json(
         out / "result.json",

@@ -59,18 +59,14 @@ def _inspect(root: yaml.Node) -> None:
             children = [value for _, value in node.value]
         seen += len(children)
         if seen > _MAX_NODES or depth > _MAX_DEPTH:
-            raise ValueError(
-                f"it expands to more than {_MAX_NODES:,} values or {_MAX_DEPTH} levels; check its aliases"
-            )
+            raise ValueError(f"it expands to more than {_MAX_NODES:,} values or {_MAX_DEPTH} levels; check its aliases")
         pending.extend((child, depth + 1) for child in children)
 
 
 def parse(text: str, source: str) -> Any:
     text = text.replace("\N{NO-BREAK SPACE}", " ").replace("\N{MINUS SIGN}", "-")
     if indented := re.search(r"(?m)^ *\t[ \t]*[^\s#]", text):
-        raise ValueError(
-            f"{source}, line {text.count(chr(10), 0, indented.start()) + 1}: indent with spaces, not tabs"
-        )
+        raise ValueError(f"{source}, line {text.count(chr(10), 0, indented.start()) + 1}: indent with spaces, not tabs")
     try:
         loader = _Loader(text.replace("\t", " "))
         root = loader.get_single_node()

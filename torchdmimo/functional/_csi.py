@@ -93,17 +93,11 @@ class CSI:
         """Move to a device, or change precision. A real dtype stands for the complex one of its width."""
         probe = self.h.new_empty(0, dtype=_checks.real_dtype(self.h)).to(*args, **kwargs)
         real = _checks.real_dtype(probe)
-        return self._map(
-            lambda x, _: x.to(probe.device, _checks.complex_dtype(real) if x.is_complex() else real)
-        )
+        return self._map(lambda x, _: x.to(probe.device, _checks.complex_dtype(real) if x.is_complex() else real))
 
     def __repr__(self) -> str:
         kind = (
-            "white error"
-            if self.error_var is not None
-            else "perfect"
-            if self.error_cov is None
-            else "correlated error"
+            "white error" if self.error_var is not None else "perfect" if self.error_cov is None else "correlated error"
         )
         rrhs, antennas, ues = self.h.shape[-3:]
         return f"CSI(batch={list(self.batch_shape)}, B={rrhs}, M={antennas}, K={ues}, {kind}, {self.h.dtype})"
@@ -120,9 +114,7 @@ def covariances(name: str, value: Tensor, h: Tensor) -> Tensor:
     rrhs, antennas, ues = h.shape[-3:]
     if not isinstance(value, Tensor) or value.shape[-4:] != (rrhs, ues, antennas, antennas):
         found = list(value.shape) if isinstance(value, Tensor) else type(value).__name__
-        raise ValueError(
-            f"{name} must have shape [..., B={rrhs}, K={ues}, M={antennas}, M={antennas}]; got {found}"
-        )
+        raise ValueError(f"{name} must have shape [..., B={rrhs}, K={ues}, M={antennas}, M={antennas}]; got {found}")
     _checks.finite(name, value)
     x = _checks.readable(value)
     if x is not None:

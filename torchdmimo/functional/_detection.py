@@ -27,9 +27,7 @@ class Likelihood:
         """Minus the log-likelihood of the points ``x [n, 2K]`` for the observations ``rows [n]``."""
         step = max(1, _BLOCK // len(self.matrix))
         pairs = zip(rows.split(step), x.split(step), strict=True)
-        return -torch.cat(
-            [log_cdf((part @ self.matrix.T).mul_(self.signs[at])).sum(-1) for at, part in pairs]
-        )
+        return -torch.cat([log_cdf((part @ self.matrix.T).mul_(self.signs[at])).sum(-1) for at, part in pairs])
 
     def _derivatives(self, x: Tensor, products: Tensor | None) -> tuple[Tensor, Tensor]:
         slope, curvature = slope_and_curvature((x @ self.matrix.T).mul_(self.signs))
@@ -88,9 +86,7 @@ class Likelihood:
         """``[..., K * bits]`` booleans."""
         return label_bits(self.order, points.device)[qam_labels(to_complex(points), self.order)].flatten(-2)
 
-    def _climb(
-        self, rows: Tensor, points: Tensor, cost: Tensor, held: Tensor | None = None
-    ) -> tuple[Tensor, Tensor]:
+    def _climb(self, rows: Tensor, points: Tensor, cost: Tensor, held: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Move each point one level at a time while that helps, keeping the value of its bit number ``held``."""
         points, cost = points.clone(), cost.clone()
         eye = torch.eye(points.shape[-1], dtype=points.dtype, device=points.device)
@@ -136,9 +132,7 @@ class Likelihood:
         return llr.unflatten(-1, (best.shape[-1] // 2, -1))
 
 
-def detect(
-    signs: Tensor, matrix: Tensor, start: Tensor, order: int, steps: int, width: int, soft: bool
-) -> Tensor:
+def detect(signs: Tensor, matrix: Tensor, start: Tensor, order: int, steps: int, width: int, soft: bool) -> Tensor:
     """Decisions ``[T, 2K]`` or, if ``soft``, LLRs, from the linear estimate ``start``; T is taken in blocks."""
     rows, size = matrix.shape
     small = rows * size**2 <= 16 * _BLOCK

@@ -32,15 +32,14 @@ def dft_pilots(
     return torch.exp(-2j * math.pi / length * turns.to(dtype))
 
 
-def _estimator(
-    pilots: Tensor, gain: Values, power: Values, noise_power: Values
-) -> tuple[Tensor, Tensor, Tensor]:
+def _estimator(pilots: Tensor, gain: Values, power: Values, noise_power: Values) -> tuple[Tensor, Tensor, Tensor]:
     """Weights ``[..., B, T, K]`` with ``estimate = w^H r``, the error variance, and the gain."""
     _checks.finite("pilots", _checks.complex_tensor("pilots", pilots, "T, K"))
     if pilots.ndim != 2:
         raise ValueError(f"pilots must have shape [T, K]; got {list(pilots.shape)}")
     gain = _checks.real_tensor("gain", gain, pilots)
-    rrhs = gain.shape[-2] if gain.ndim > 1 else 1
+    noise_power = _checks.real_tensor("noise_power", noise_power, pilots)
+    rrhs = gain.shape[-2] if gain.ndim > 1 else noise_power.shape[-1] if noise_power.ndim else 1
     gain = _checks.real_tensor("gain", gain, pilots, B=rrhs, K=pilots.shape[-1])
     _checks.nonnegative("gain", gain)
     links = CSI(pilots.new_zeros(rrhs, 1, pilots.shape[-1]), gain=gain)
@@ -83,17 +82,13 @@ def estimate_channel(r: Tensor, pilots: Tensor, gain: Values, power: Values, noi
     """
     _checks.complex_tensor("r", r, "T, B, M")
     if _checks.complex_tensor("pilots", pilots, "T, K").shape[-2] != r.shape[-3]:
-        raise ValueError(
-            f"r [..., T, B, M] and pilots [T, K] differ in T: {list(r.shape)} and {list(pilots.shape)}"
-        )
+        raise ValueError(f"r [..., T, B, M] and pilots [T, K] differ in T: {list(r.shape)} and {list(pilots.shape)}")
     gain = _checks.real_tensor("gain", gain, r, B=r.shape[-2], K=pilots.shape[-1])
     weights, error, gain = _estimator(pilots.to(r), gain, power, noise_power)
     return CSI(r.movedim(-3, -1) @ weights.conj(), error_var=error, gain=gain)
 
 
-def _correlated(
-    r: Tensor, pilots: Tensor, covariance: Tensor, power: Tensor, noise: Tensor
-) -> tuple[Tensor, Tensor]:
+def _correlated(r: Tensor, pilots: Tensor, covariance: Tensor, power: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """The estimate ``[..., B, M, K]`` and its error covariance, for DFT pilots.
 
     The MT x MT covariance of an RRH's samples is then block circulant, so a DFT over time splits it, and

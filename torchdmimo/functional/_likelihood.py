@@ -29,9 +29,7 @@ def probit_model(r: Tensor, csi: CSI, power: Values, noise_power: Values) -> tup
     scale = safe_sqrt(2 * power)[..., None, None, :] * (noise.unsqueeze(-1) + error).rsqrt().unsqueeze(-1)
     g = (csi.h * scale).flatten(-3, -2)
     # Rows alternate between real and imaginary parts, as the samples do in memory.
-    matrix = torch.stack([torch.cat([g.real, -g.imag], -1), torch.cat([g.imag, g.real], -1)], -2).flatten(
-        -3, -2
-    )
+    matrix = torch.stack([torch.cat([g.real, -g.imag], -1), torch.cat([g.imag, g.real], -1)], -2).flatten(-3, -2)
     signs = torch.view_as_real(samples.resolve_conj()).flatten(-2) * math.sqrt(2)
     signs, _ = torch.broadcast_tensors(signs, matrix[..., :1, :1])
     return signs, matrix.expand(*signs.shape[:-2], -1, -1)

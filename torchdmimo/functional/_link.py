@@ -45,9 +45,7 @@ def interval(errors: Tensor, trials: Tensor | float, confidence: float = 0.95) -
 
     k, rest, tail = errors.cpu().double(), (trials - errors).cpu().double(), (1 - confidence) / 2
     low = torch.as_tensor(betaincinv(k.numpy(), rest.numpy() + 1, tail), device=k.device).where(k > 0, 0)
-    high = torch.as_tensor(betaincinv(k.numpy() + 1, rest.numpy(), 1 - tail), device=k.device).where(
-        rest > 0, 1
-    )
+    high = torch.as_tensor(betaincinv(k.numpy() + 1, rest.numpy(), 1 - tail), device=k.device).where(rest > 0, 1)
     return torch.stack([low, high], -1)
 
 
@@ -97,17 +95,16 @@ def simulate_link(
         raise ValueError(f"the receiver was made for another constellation than qam_order={qam_order}")
     batch, ues = _checks.batch_shape(h=h.shape[:-3], csi=batch), h.shape[-1]
     points, bits = qam_constellation(qam_order, h.dtype, h.device), label_bits(qam_order, h.device)
-    weights = unbiased_weights(csi, power, noise, receiver).conj() if isinstance(receiver, str) else None
+    if isinstance(receiver, str):  # The weights are found once, not for each block.
+        weights = unbiased_weights(csi, power, noise, receiver).conj()
+        receiver = lambda r, *_: r.flatten(-2).to(weights) @ weights  # noqa: E731
     largest = max(1, _BLOCK // max(1, math.prod(batch) * max(h.shape[-3] * h.shape[-2], ues)))
     counts, sent = torch.zeros(3, *batch, ues, dtype=torch.long, device=h.device), 0
     while sent < max_symbols and (sent == 0 or (counts[0] < min_errors).any()):
         size = min(largest, max_symbols - sent, max(1024, sent))
         labels = random_labels((*batch, size, ues), qam_order, h.device, generator)
         r = uplink(points[labels], h, power, noise, generator=generator)
-        estimates = (
-            receiver(r, csi, power, noise) if callable(receiver) else r.flatten(-2).to(weights) @ weights
-        )
-        wrong = bits.sum(-1)[qam_labels(estimates, qam_order) ^ labels]
+        wrong = bits.sum(-1)[qam_labels(receiver(r, csi, power, noise), qam_order) ^ labels]
         counts += torch.stack([wrong > 0, wrong, wrong * wrong]).sum(-2)
         sent += size
     symbol_errors, bit_errors, squares = counts.cpu()

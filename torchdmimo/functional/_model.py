@@ -1,5 +1,7 @@
 """The Bussgang model at one operating point, over whichever engine suits it."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -50,6 +52,7 @@ class Model:
     def __init__(self, csi: CSI, power: Values, noise_power: Values, engine: str = "auto") -> None:
         power, noise, self.batch = operating_point(csi, power, noise_power)
         self.engine, self.dtype = pick_engine(csi, engine), csi.h.dtype
+        _checks.fits("this batch", 96 * math.prod((*self.batch, *csi.h.shape[-3:])), csi.h.device)
         real = widest(csi.h)
         h = csi.h.to(_checks.complex_dtype(real))
         self.power = power.to(real).expand(*self.batch, -1)

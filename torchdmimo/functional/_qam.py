@@ -31,9 +31,7 @@ def spacing(order: int) -> float:
 def levels(order: int, like: Tensor) -> Tensor:
     """The levels of one axis, rising."""
     side = 2 ** (bits_per_symbol(order) // 2)
-    return (
-        torch.arange(side, dtype=_checks.real_dtype(like), device=like.device) - (side - 1) / 2
-    ) * spacing(order)
+    return (torch.arange(side, dtype=_checks.real_dtype(like), device=like.device) - (side - 1) / 2) * spacing(order)
 
 
 def level_index(x: Tensor, order: int) -> Tensor:

@@ -30,9 +30,7 @@ def combiner_weights(
     return w.unflatten(-2, csi.h.shape[-3:-1]).to(csi.h.dtype)
 
 
-def unbiased_weights(
-    csi: CSI, power: Values, noise_power: Values, receiver: str, engine: str = "auto"
-) -> Tensor:
+def unbiased_weights(csi: CSI, power: Values, noise_power: Values, receiver: str, engine: str = "auto") -> Tensor:
     """``[..., N, K]`` weights whose gain on their own UE's symbol is 1; zero for a UE that is not heard."""
     model = Model(csi, power, noise_power, engine)
     w = model.combiner(_checks.choice("receiver", receiver, RECEIVERS))
@@ -44,9 +42,7 @@ def observations(r: Tensor, csi: CSI) -> Tensor:
     """Check ``r [..., T, B, M]`` against the channel, and stack its antennas: ``[..., T, N]``."""
     _checks.complex_tensor("r", r, "T, B, M")
     if r.shape[-2:] != csi.h.shape[-3:-1]:
-        raise ValueError(
-            f"r must have shape [..., T, B, M] to match h, {list(csi.h.shape)}; got {list(r.shape)}"
-        )
+        raise ValueError(f"r must have shape [..., T, B, M] to match h, {list(csi.h.shape)}; got {list(r.shape)}")
     _checks.batch_shape(r=r.shape[:-3], csi=csi.batch_shape)
     _checks.finite("r", r)
     return r.flatten(-2).to(csi.h.dtype)

@@ -40,17 +40,13 @@ def sindr(
         power, noise_power, batch = operating_point(csi, power, noise_power, check=False)
         if pick_engine(csi, engine) == "fused":  # The operator checks the values as it reads them.
             parts = ((csi.h, 3), (csi._white_error(), 2), (power, 1), (noise_power, 1))
-            h, error, power, noise = (
-                x if x.shape[:-n] == batch else x.expand(*batch, *x.shape[-n:]) for x, n in parts
-            )
+            h, error, power, noise = (x if x.shape[:-n] == batch else x.expand(*batch, *x.shape[-n:]) for x, n in parts)
             return fused.sindr(h, error, power, noise, receiver == "bmmse")
     model = Model(csi, power, noise_power, engine)
     if isinstance(receiver, Tensor):
         w = _user_weights(receiver, csi, model)
     elif receiver == "bmmse" and model.engine != "dense":
-        with (
-            torch.no_grad()
-        ):  # BMMSE maximises the SINDR, so the first derivative is the one at fixed weights.
+        with torch.no_grad():  # BMMSE maximises the SINDR, so the first derivative is the one at fixed weights.
             w = model.combiner(receiver)
     else:
         w = model.combiner(receiver)
@@ -66,9 +62,7 @@ def with_weights(model: Model, w: Tensor) -> Tensor:
 def _user_weights(weights: Tensor, csi: CSI, model: Model) -> Tensor:
     _checks.complex_tensor("the weights", weights, "B, M, K")
     if weights.shape[-3:] != csi.h.shape[-3:]:
-        raise ValueError(
-            f"the weights have shape {list(weights.shape)}, which does not match h, {list(csi.h.shape)}"
-        )
+        raise ValueError(f"the weights have shape {list(weights.shape)}, which does not match h, {list(csi.h.shape)}")
     _checks.finite("the weights", weights)
     batch = _checks.batch_shape(weights=weights.shape[:-3], channel=model.batch)
     return weights.flatten(-3, -2).to(model.channel).expand(*batch, -1, -1)

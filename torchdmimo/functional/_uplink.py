@@ -65,9 +65,7 @@ def quantize(
         batch = _checks.batch_shape(y=y.shape[:-3], noise_power=noise.shape[:-1])
         noise = noise[..., None, :, None]
         z = torch.view_as_real(gaussian((*batch, *y.shape[-3:]), y.dtype, y.device, generator))
-        noisy = torch.view_as_complex(
-            torch.view_as_real(y.resolve_conj()).addcmul(z, safe_sqrt(noise).unsqueeze(-1))
-        )
+        noisy = torch.view_as_complex(torch.view_as_real(y.resolve_conj()).addcmul(z, safe_sqrt(noise).unsqueeze(-1)))
     elif gradient == "dither":
         raise ValueError('gradient="dither" needs noise_power')
     if not (torch.is_grad_enabled() and noisy.requires_grad):
@@ -103,9 +101,7 @@ def uplink(
     power, noise, batch = operating_point(CSI(h), power, noise_power)
     _checks.complex_tensor("symbols", symbols, "T, K")
     if symbols.shape[-1] != h.shape[-1]:
-        raise ValueError(
-            f"symbols must have shape [..., T, K] to match h, {list(h.shape)}; got {list(symbols.shape)}"
-        )
+        raise ValueError(f"symbols must have shape [..., T, K] to match h, {list(h.shape)}; got {list(symbols.shape)}")
     _checks.batch_shape(symbols=symbols.shape[:-2], channel=batch)
     scaled = h * safe_sqrt(power)[..., None, None, :]
     y = (symbols.to(h.dtype) @ scaled.flatten(-3, -2).mT).unflatten(-1, h.shape[-3:-1])

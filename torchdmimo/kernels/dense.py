@@ -11,9 +11,7 @@ from .layout import LAW
 
 def check_size(batch: tuple[int, ...], size: int, device: torch.device) -> None:
     count = math.prod(batch)
-    _checks.fits(
-        f"the dense engine, on {count} matrices of {size} x {size},", 6 * 16 * count * size**2, device
-    )
+    _checks.fits(f"the dense engine, on {count} matrices of {size} x {size},", 6 * 16 * count * size**2, device)
 
 
 def arcsine_law(correlation: Tensor) -> Tensor:
@@ -34,10 +32,6 @@ def solve(matrix: Tensor, right: Tensor) -> Tensor:
     factor, info = torch.linalg.cholesky_ex(matrix)
     failed = _checks.readable(info)
     if failed is not None and failed.any():
-        raise ValueError(
-            "the ADC outputs' covariance is singular: noise_power is too small beside the signal"
-        )
+        raise ValueError("the ADC outputs' covariance is singular: noise_power is too small beside the signal")
     half = torch.linalg.solve_triangular(factor, right, upper=False)
-    return torch.linalg.solve_triangular(factor.mH, half, upper=True).where(
-        info[..., None, None] == 0, math.nan
-    )
+    return torch.linalg.solve_triangular(factor.mH, half, upper=True).where(info[..., None, None] == 0, math.nan)

@@ -14,7 +14,7 @@ Point = tuple[Tensor, Tensor, Tensor, Tensor]  # h, error_var, power, noise_powe
 
 def _factorised(h: Tensor, error_var: Tensor, power: Tensor, noise: Tensor) -> Tensor:
     """A multiple of each BMMSE combiner of one problem, by Cholesky."""
-    h, power = h.cdouble(), power.double()
+    h, power = h.to(torch.complex128), power.double()
     level = (h.abs().square() + error_var.unsqueeze(-2)) @ power + noise.unsqueeze(-1)
     basis = (h / level.sqrt().unsqueeze(-1)).flatten(0, 1)
     w = dense.solve(dense.covariance(basis, power), basis)
@@ -27,6 +27,7 @@ def evaluate(
     """The float64 SINDR, the state for derivatives and warm starts, and the passes each problem took."""
     from .cpu import engine
 
+    _checks.fits("the SINDR of this batch", 48 * (point[0].numel() + 16 * point[2].numel()))
     sindr, state, passes = engine.sindr(*point, mmse, single, tolerance, warm)
     if passes.size and passes.min() <= 0:
         h, error_var, power, noise = point
@@ -36,11 +37,7 @@ def evaluate(
         if not passes.all():
             raise ValueError("the received power overflows: power times |h|^2 is not finite")
         for p in (passes < 0).nonzero()[0]:  # Only the members that did not converge are factorised.
-            index = (
-                tuple(torch.unravel_index(torch.tensor(p, device=h.device), power.shape[:-1]))
-                if h.ndim > 3
-                else ()
-            )
+            index = tuple(torch.unravel_index(torch.tensor(p, device=h.device), power.shape[:-1])) if h.ndim > 3 else ()
             member = (h[index], error_var[index], power[index], noise[index])
             exact = engine.to_planar(_factorised(*member))
             sindr[index], state[index], _ = engine.sindr(*member, mmse, False, tolerance, exact, limit=1)
@@ -61,17 +58,21 @@ def _forward(h: Tensor, error_var: Tensor, power: Tensor, noise: Tensor, mmse: b
     return values.to(power.dtype), state
 
 
-def _forward_shapes(
-    h: Tensor, error_var: Tensor, power: Tensor, noise: Tensor, mmse: bool
-) -> tuple[Tensor, Tensor]:
+def _forward_shapes(h: Tensor, error_var: Tensor, power: Tensor, noise: Tensor, mmse: bool) -> tuple[Tensor, Tensor]:
     stride = layout.stride(h.shape[-3] * h.shape[-2])
     return power.new_empty(power.shape), power.new_empty(*power.shape, 2, stride, dtype=torch.float64)
 
 
 def _backward(
-    h: Tensor, error_var: Tensor, power: Tensor, noise: Tensor, mmse: bool, state: Tensor, cotangent: Tensor,
+    h: Tensor,
+    error_var: Tensor,
+    power: Tensor,
+    noise: Tensor,
+    mmse: bool,
+    state: Tensor,
+    cotangent: Tensor,
     channel: bool,
-) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
+) -> tuple[Tensor, Tensor, Tensor]:
     from .cpu import engine
 
     single = h.dtype == torch.complex64
@@ -84,9 +85,7 @@ def _backward(
     return torch.from_numpy(h_bar), torch.from_numpy(power_bar), torch.from_numpy(noise_bar)
 
 
-def _backward_shapes(
-    h: Tensor, error_var: Tensor, power: Tensor, noise: Tensor, *rest: Any
-) -> tuple[Tensor, ...]:
+def _backward_shapes(h: Tensor, error_var: Tensor, power: Tensor, noise: Tensor, *rest: Any) -> tuple[Tensor, ...]:
     h_bar = h.new_empty(h.shape if rest[-1] else (*h.shape[:-1], 0))
     return h_bar, power.new_empty(power.shape), noise.new_empty(noise.shape)
 
@@ -103,9 +102,15 @@ _sindr_backward = library.define(
 class _Backward(library.FinalDerivative):
     @staticmethod
     def forward(
-        h: Tensor, error_var: Tensor, power: Tensor, noise: Tensor, mmse: bool, state: Tensor, cotangent: Tensor,
+        h: Tensor,
+        error_var: Tensor,
+        power: Tensor,
+        noise: Tensor,
+        mmse: bool,
+        state: Tensor,
+        cotangent: Tensor,
         channel: bool,
-    ) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
+    ) -> tuple[Tensor, Tensor, Tensor]:
         return _sindr_backward(h, error_var, power, noise, mmse, state, cotangent, channel)
 
 
@@ -115,9 +120,7 @@ class _Sindr(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(
-        h: Tensor, error_var: Tensor, power: Tensor, noise: Tensor, mmse: bool
-    ) -> tuple[Tensor, Tensor]:
+    def forward(h: Tensor, error_var: Tensor, power: Tensor, noise: Tensor, mmse: bool) -> tuple[Tensor, Tensor]:
         return _sindr(h, error_var, power, noise, mmse)
 
     @staticmethod

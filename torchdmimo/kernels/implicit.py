@@ -30,9 +30,7 @@ class Covariance:
         self.norm, self.fused, self.single = _norm(basis), fused, single
         self.basis, self.weight = basis / self.norm, weight * self.norm.squeeze(-2).square()
         # The share of each antenna's input that is signal.
-        self.signal = ((self.basis.conj() * self.basis).real * self.weight.unsqueeze(-2)).sum(
-            -1, keepdim=True
-        )
+        self.signal = ((self.basis.conj() * self.basis).real * self.weight.unsqueeze(-2)).sum(-1, keepdim=True)
         self.fast = (self.signal.amax((-2, -1)) < 1 - 1 / layout.SATURATED) & single
         self.all_fast = single and not fused and bool(self.fast.all())
 
@@ -43,8 +41,10 @@ class Covariance:
             return engine.one_pass(self.basis, self.weight, left, right, self.fast)
         if not self.all_fast:
             return tiles.one_pass(self.basis, self.weight, left, right)
-        left = None if left is None else left.cfloat()
-        return tiles.one_pass(self.basis.cfloat(), self.weight.float(), left, right.cfloat()).to(right.dtype)
+        left = None if left is None else left.to(torch.complex64)
+        return tiles.one_pass(self.basis.to(torch.complex64), self.weight.float(), left, right.to(torch.complex64)).to(
+            right.dtype
+        )
 
     def apply(self, w: Tensor) -> Tensor:
         norm = _norm(w)
@@ -72,9 +72,7 @@ class Covariance:
         v = self.basis * (LAW * self.weight.unsqueeze(-2)).sqrt()
         inverse = 1 / (1 - LAW * self.signal)
         core = v.mH @ (inverse * v) + torch.eye(rank, dtype=v.dtype, device=v.device)
-        factor = torch.linalg.solve_triangular(
-            torch.linalg.cholesky_ex(core).L, (inverse * v).mH, upper=False
-        )
+        factor = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(core).L, (inverse * v).mH, upper=False)
 
         w, residual = torch.zeros_like(right), right
         direction = inverse * residual - factor.mH @ (factor @ residual)

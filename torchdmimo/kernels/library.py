@@ -19,9 +19,7 @@ def define(schema: str, implementation: Callable[..., Any], shapes: Callable[...
         def lead(x: Tensor, axis: int | None) -> Tensor:
             return x.expand(info.batch_size, *x.shape) if axis is None else x.movedim(axis, 0)
 
-        return operator(
-            *(lead(x, a) if isinstance(x, Tensor) else x for x, a in zip(args, axes, strict=True))
-        ), 0
+        return operator(*(lead(x, a) if isinstance(x, Tensor) else x for x, a in zip(args, axes, strict=True))), 0
 
     torch.library.register_fake(operator, shapes, lib=_LIBRARY)
     torch.library.register_vmap(operator, batched, lib=_LIBRARY)
@@ -39,6 +37,4 @@ class FinalDerivative(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> NoReturn:
-        raise RuntimeError(
-            'the matrix-free engines have first derivatives only; pass engine="dense" for higher ones'
-        )
+        raise RuntimeError('the matrix-free engines have first derivatives only; pass engine="dense" for higher ones')

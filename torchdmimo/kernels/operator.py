@@ -25,9 +25,7 @@ def _flat(method: Callable[..., Tensor]) -> Callable[..., Tensor]:
 
 _COVARIANCE = "Tensor basis, Tensor weight, bool single, bool fused"
 _apply, _solve = (
-    library.define(
-        f"{name}({_COVARIANCE}, Tensor w) -> Tensor", _flat(method), lambda *a: a[4].new_empty(a[4].shape)
-    )
+    library.define(f"{name}({_COVARIANCE}, Tensor w) -> Tensor", _flat(method), lambda *a: a[4].new_empty(a[4].shape))
     for name, method in (("apply", Covariance.apply), ("solve", Covariance.solve))
 )
 _pullback = library.define(
@@ -43,9 +41,7 @@ class _Pullback(library.FinalDerivative):
         return _pullback(basis, weight, single, fused, a, w)
 
 
-def _gradients(
-    basis: Tensor, weight: Tensor, flags: tuple[bool, bool], a: Tensor, w: Tensor
-) -> tuple[Any, ...]:
+def _gradients(basis: Tensor, weight: Tensor, flags: tuple[bool, bool], a: Tensor, w: Tensor) -> tuple[Any, ...]:
     z = _Pullback.apply(basis, weight, *flags, a, w)
     return 2 * weight.unsqueeze(-2) * z, inner(basis, z).squeeze(-2), None, None
 

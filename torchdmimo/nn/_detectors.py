@@ -51,7 +51,7 @@ class MLDetector(nn.Module):
             return start.new_empty(shape)
         channels = zip(*(x.reshape(-1, *x.shape[-2:]) for x in (signs.sign(), matrix, start)), strict=True)
         return torch.stack(
-            [detect(*c, self.qam_order, self.newton_steps, self.beam, soft) for c in channels]
+            [detect(y, a, x, self.qam_order, self.newton_steps, self.beam, soft) for y, a, x in channels]
         ).reshape(shape)
 
     def forward(self, r: Tensor, csi: CSI, power: Values, noise_power: Values) -> Tensor:
@@ -113,8 +113,7 @@ class UnfoldedDetector(nn.Module):
             x = (x + move).clamp(-2, 2)
             if layer < len(self.pull):
                 closeness = (
-                    -((x.unsqueeze(-1) - points) / spacing(self.qam_order)).square()
-                    * self.sharpness[layer].exp()
+                    -((x.unsqueeze(-1) - points) / spacing(self.qam_order)).square() * self.sharpness[layer].exp()
                 )
                 x = x + self.pull[layer] * (closeness.softmax(-1) @ points - x)
         return to_complex(x)

@@ -68,9 +68,7 @@ class MinPowerLoss(_Lagrangian):
 
     target_sindr: Tensor
 
-    def __init__(
-        self, shape: Shape, target_sindr: Values, form: str = "augmented", penalty: float = 50.0
-    ) -> None:
+    def __init__(self, shape: Shape, target_sindr: Values, form: str = "augmented", penalty: float = 50.0) -> None:
         target = filled("target_sindr", target_sindr, shape)
         super().__init__(shape, form, penalty, target)
         self.register_buffer("target_sindr", target)
@@ -79,9 +77,7 @@ class MinPowerLoss(_Lagrangian):
         multipliers = self._ascending(sindr)
         if self.form == "plain":
             return (power - multipliers * _surplus(sindr, self.target_sindr, output_power)).sum()
-        return (
-            power.sum(-1).log() + self._augmented(multipliers, -safe_log(sindr / self.target_sindr))
-        ).sum()
+        return (power.sum(-1).log() + self._augmented(multipliers, -safe_log(sindr / self.target_sindr))).sum()
 
 
 class MaxMinLoss(_Lagrangian):
@@ -101,9 +97,7 @@ class MaxMinLoss(_Lagrangian):
     def forward(self, sindr: Tensor, output_power: Values = 1.0) -> Tensor:
         multipliers = self._ascending(sindr)
         if self.form == "plain":
-            weight = (
-                (multipliers + 1e-12) * torch.as_tensor(output_power, device=sindr.device) / (1 + sindr)
-            ).detach()
+            weight = ((multipliers + 1e-12) * torch.as_tensor(output_power, device=sindr.device) / (1 + sindr)).detach()
             gamma = (weight * sindr.detach()).sum(-1, keepdim=True) / weight.sum(-1, keepdim=True)
             return -gamma.sum() - (multipliers * _surplus(sindr, gamma, output_power)).sum()
         # The best log gamma makes the updated multipliers sum to one: a projection onto the simplex.

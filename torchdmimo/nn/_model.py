@@ -23,12 +23,14 @@ class Quantizer(nn.Module):
         self.gradient = _checks.choice("gradient", gradient, GRADIENTS)
 
     def forward(
-        self, y: Tensor, noise_power: Values | None = None, *, input_power: Tensor | None = None,
+        self,
+        y: Tensor,
+        noise_power: Values | None = None,
+        *,
+        input_power: Tensor | None = None,
         generator: torch.Generator | None = None,
-    ) -> Tensor:  # fmt: skip
-        return functional.quantize(
-            y, noise_power, gradient=self.gradient, input_power=input_power, generator=generator
-        )
+    ) -> Tensor:
+        return functional.quantize(y, noise_power, gradient=self.gradient, input_power=input_power, generator=generator)
 
 
 class Uplink(nn.Module):

@@ -51,11 +51,7 @@ class TransmitPower(nn.Module):
     def __init__(self, shape: Shape, initial: Values, max_power: Values | None = None) -> None:
         super().__init__()
         self.log_power = nn.Parameter(filled("initial", initial, shape).log())
-        cap = (
-            torch.full_like(self.log_power, torch.inf)
-            if max_power is None
-            else filled("max_power", max_power, shape)
-        )
+        cap = torch.full_like(self.log_power, torch.inf) if max_power is None else filled("max_power", max_power, shape)
         self.register_buffer("max_power", cap.to(self.log_power).detach())
 
     def forward(self) -> Tensor:

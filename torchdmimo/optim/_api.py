@@ -26,9 +26,16 @@ _CHUNK = 1 << 18
 
 
 def max_min_sindr(
-    csi: CSI, max_power: Values, noise_floor: Values, receiver: str = "bmmse", dither: bool = True,
-    method: Method = "auto", *, initial: Initial | None = None, writer: Writer | None = None,
-) -> Solution:  # fmt: skip
+    csi: CSI,
+    max_power: Values,
+    noise_floor: Values,
+    receiver: str = "bmmse",
+    dither: bool = True,
+    method: Method = "auto",
+    *,
+    initial: Initial | None = None,
+    writer: Writer | None = None,
+) -> Solution:
     """Maximise ``min_k SINDR_k`` over ``power <= max_power`` and ``noise_power >= noise_floor``.
 
     Scaling all powers and noise together changes nothing, so of equal optima the one of least power is
@@ -57,9 +64,17 @@ def max_min_sindr(
 
 
 def min_power(
-    csi: CSI, target_sindr: Values, noise_floor: Values, max_power: Values | None = None, receiver: str = "bmmse",
-    dither: bool = True, method: Method = "auto", *, initial: Initial | None = None, writer: Writer | None = None,
-) -> Solution:  # fmt: skip
+    csi: CSI,
+    target_sindr: Values,
+    noise_floor: Values,
+    max_power: Values | None = None,
+    receiver: str = "bmmse",
+    dither: bool = True,
+    method: Method = "auto",
+    *,
+    initial: Initial | None = None,
+    writer: Writer | None = None,
+) -> Solution:
     """Minimise ``sum_k power_k`` subject to ``SINDR_k >= target_sindr_k``, ``[..., K]`` and linear.
 
     The other arguments are those of :func:`max_min_sindr`; ``max_power`` is optional. A target out of reach
@@ -87,9 +102,16 @@ def _least_power(problem: Problem, outcome: Outcome) -> tuple[Tensor, Tensor]:
 
 
 def _solve(
-    csi: CSI, target: Values | None, cap: Values | None, floor: Values, receiver: str, dither: bool, method: Method,
-    initial: Initial | None, writer: Writer | None,
-) -> Solution:  # fmt: skip
+    csi: CSI,
+    target: Values | None,
+    cap: Values | None,
+    floor: Values,
+    receiver: str,
+    dither: bool,
+    method: Method,
+    initial: Initial | None,
+    writer: Writer | None,
+) -> Solution:
     if not isinstance(csi, CSI):
         raise ValueError(f"csi must be a CSI, as in CSI(h); got {type(csi).__name__}")
     if not isinstance(dither, bool | np.bool_):
@@ -112,14 +134,10 @@ def _solve(
     problems = math.prod(batch)
     if problems == 0:
         raise ValueError(f"there is no problem to solve: the batch shape is {list(batch)}")
-    _checks.fits(
-        f"solving for N = {rrhs * antennas}, K = {ues}", 2000.0 * ues * (rrhs * antennas + ues), csi.h.device
-    )
-    given.setdefault(
-        "max_power", torch.full_like(csi._white_error()[(0,) * (csi._white_error().ndim - 1)], torch.inf)
-    )
+    _checks.fits(f"solving for N = {rrhs * antennas}, K = {ues}", 2000.0 * ues * (rrhs * antennas + ues), csi.h.device)
+    given.setdefault("max_power", given["noise_floor"].new_full((ues,), torch.inf))
     step = max(1, _CHUNK // (max(rrhs * antennas, 64) * ues * (1 if csi.error_cov is None else antennas)))
-    parts = []
+    parts: list[tuple[Any, ...]] = []
     with torch.inference_mode(False), torch.no_grad():
         for members in torch.arange(problems, device=csi.h.device).split(step):
             at = _unravel(members, batch)
@@ -147,9 +165,7 @@ def _conclude(problem: Problem, outcome: Outcome, given: dict[str, Tensor]) -> t
     power, noise = power.to(cap).minimum(cap), noise.to(floor).maximum(floor)
     values = sindr(problem.csi, power, noise, problem.receiver)
     reached = (
-        problem.ratio(problem.everyone, values).amin(-1)
-        if problem.is_min_power
-        else torch.ones_like(values[:, 0])
+        problem.ratio(problem.everyone, values).amin(-1) if problem.is_min_power else torch.ones_like(values[:, 0])
     )
     feasible = (reached >= 1) & ~(problem.blocked | problem.muted).any(-1)
     causes = (x.tolist() for x in (outcome.stop, reached, problem.blocked, problem.muted))

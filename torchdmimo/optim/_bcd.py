@@ -83,14 +83,10 @@ class BCD:
         if not 1 < self.factor < torch.inf:
             raise ValueError(f"factor must be above 1; got {self.factor}")
         if not (0 < self.tolerance < 1 and 0 < self.theta_tolerance < 1):
-            raise ValueError(
-                f"tolerances must lie between 0 and 1; got {self.tolerance} and {self.theta_tolerance}"
-            )
+            raise ValueError(f"tolerances must lie between 0 and 1; got {self.tolerance} and {self.theta_tolerance}")
         _checks.count("iterations", self.iterations)
 
-    def _descend(
-        self, problem: Problem, index: Tensor, noise: Tensor, power: Tensor | None = None
-    ) -> Descent:
+    def _descend(self, problem: Problem, index: Tensor, noise: Tensor, power: Tensor | None = None) -> Descent:
         power = quiet_start(problem, index, noise) if power is None else power
         return descend(problem, index, power, noise, self.factor, self.tolerance, self.iterations)
 
@@ -104,9 +100,7 @@ class BCD:
             return self._descend(problem, everyone, problem.floor)
         thetas, width, best = torch.stack([low, high]), 1.0, None
         while True:
-            found = self._descend(
-                problem, everyone.repeat(2), dither_rule(gain, problem.floor, thetas).flatten(0, 1)
-            )
+            found = self._descend(problem, everyone.repeat(2), dither_rule(gain, problem.floor, thetas).flatten(0, 1))
             first, second = _rows(found, slice(count)), _rows(found, slice(count, None))
             costs = _cost(problem, everyone, first), _cost(problem, everyone, second)
             winner, lower = _where(costs[0] <= costs[1], first, second), costs[0] < costs[1]
@@ -116,9 +110,7 @@ class BCD:
                     capped = (first.stop == Stop.POWER_CAP) | (second.stop == Stop.POWER_CAP)
                     lower = lower.where(~missed, lower & capped)
                 low, high, width = low.where(lower, thetas[0]), thetas[1].where(lower, high), width * 2 / 3
-                winner = _where(
-                    _cost(problem, everyone, winner) < _cost(problem, everyone, best), winner, best
-                )
+                winner = _where(_cost(problem, everyone, winner) < _cost(problem, everyone, best), winner, best)
             best, thetas = winner, torch.stack([2 * low + high, low + 2 * high]) / 3
             if width <= self.theta_tolerance:
                 return best
@@ -144,9 +136,7 @@ class BCD:
             excess = (now.noise / floor).log()
             ascent = ascent.where((excess > 0) | (ascent > 0), 0)
             move = step[index, None] * ascent / ascent.abs().amax(-1, keepdim=True).clamp(min=1e-300)
-            multipliers[index] = (dual - _DUAL_STEP * (sindr - level) / (1 + sindr)).relu() * problem.served[
-                index
-            ]
+            multipliers[index] = (dual - _DUAL_STEP * (sindr - level) / (1 + sindr)).relu() * problem.served[index]
             floor_multipliers[index] = (floor_multipliers[index] - _DUAL_STEP * (excess + move)).relu() * (
                 excess + move <= 0
             )

@@ -26,9 +26,7 @@ def quiet_start(problem: Problem, index: Tensor, noise: Tensor) -> Tensor:
     # At these powers even an unquantised receiver without interference would only just meet the targets.
     power = problem.target[index] / (problem.csi.h.shape[-2] * snr.sum(-2)).where(served, 1)
     room = (0.01 / snr.amax(-2)).minimum(0.25 * problem.cap[index]) / power
-    return power * room.where(served, torch.inf).amin(-1, keepdim=True).clamp(
-        max=1 if problem.is_min_power else 1e300
-    )
+    return power * room.where(served, torch.inf).amin(-1, keepdim=True).clamp(max=1 if problem.is_min_power else 1e300)
 
 
 def descend(
@@ -41,9 +39,7 @@ def descend(
     iterations: int,
 ) -> Descent:
     """Raise the weakest UE's power, again and again, until a stopping rule fires."""
-    out = Descent(
-        power.clone(), noise, torch.full_like(index, Stop.ITERATIONS), torch.full_like(power[:, 0], -1)
-    )
+    out = Descent(power.clone(), noise, torch.full_like(index, Stop.ITERATIONS), torch.full_like(power[:, 0], -1))
     rows, cap = torch.arange(len(index), device=index.device), problem.cap[index]
     sindr, warm, _ = problem.evaluate(index, power, noise)
     ratio = problem.ratio(index, sindr)
@@ -82,11 +78,7 @@ def descend(
             state = (rows, index, power, noise, cap, warm, history, least, weakest)
             rows, index, power, noise, cap, warm, history, least, weakest = (x[going] for x in state)
         # The ratio update nears its aim from below, so it aims above the target by the tolerance.
-        step = (
-            ((1 + tolerance) / least).clamp(max=factor)
-            if problem.is_min_power
-            else torch.full_like(least, factor)
-        )
+        step = ((1 + tolerance) / least).clamp(max=factor) if problem.is_min_power else torch.full_like(least, factor)
         power = power.scatter(-1, weakest, power.gather(-1, weakest) * step.unsqueeze(-1)).minimum(cap)
         sindr, warm, _ = problem.evaluate(index, power, noise, warm)
         ratio = problem.ratio(index, sindr)

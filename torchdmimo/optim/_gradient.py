@@ -122,9 +122,7 @@ class Gradient:
             problem.log(everyone, power, noise, values)
             cost = -problem.ratio(everyone, values).amin(-1).clamp(1e-300, 1e300).log()
             if problem.is_min_power:
-                cost = (
-                    (power * served).sum(-1).clamp(min=1e-300).log().where(cost < -_SPARE / 100, 1e4 + cost)
-                )
+                cost = (power * served).sum(-1).clamp(min=1e-300).log().where(cost < -_SPARE / 100, 1e4 + cost)
             better = (cost < record).unsqueeze(-1)
             best.power, best.noise = (
                 power.detach().where(better, best.power),

@@ -51,9 +51,16 @@ class Problem:
     """
 
     def __init__(
-        self, csi: CSI, target: Tensor | None, cap: Tensor, floor: Tensor, receiver: str, dither: bool,
-        initial: tuple[Tensor, Tensor] | None = None, writer: Writer | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        csi: CSI,
+        target: Tensor | None,
+        cap: Tensor,
+        floor: Tensor,
+        receiver: str,
+        dither: bool,
+        initial: tuple[Tensor, Tensor] | None = None,
+        writer: Writer | None = None,
+    ) -> None:
         real = widest(csi.h)
         self.csi, self.receiver, self.dither, self.writer = csi, receiver, dither, writer
         self.single = csi.h.dtype == torch.complex64
@@ -80,9 +87,7 @@ class Problem:
             )
         self.everyone = torch.arange(len(cap), device=cap.device)
         self.evaluations = torch.zeros_like(self.everyone)
-        self._fused = (
-            (wide.h, wide._white_error().expand_as(heard)) if pick_engine(csi, "auto") == "fused" else None
-        )
+        self._fused = (wide.h, wide._white_error().expand_as(heard)) if pick_engine(csi, "auto") == "fused" else None
         self._step = 0
 
     def received(self, power: Tensor) -> Tensor:
@@ -111,22 +116,16 @@ class Problem:
             tolerance = layout.tolerance(True) if self.single else 1e-11
             sindr, state, _ = fused.evaluate(point, mmse, self.single, tolerance, warm if mmse else None)
             scale = (1 / sindr).where(sindr > 0, 0)
-            slope = (
-                torch.cat(fused.jacobian(point, mmse, self.single, state, scale), -1) if jacobian else sindr
-            )
+            slope = torch.cat(fused.jacobian(point, mmse, self.single, state, scale), -1) if jacobian else sindr
         return sindr, state, slope * torch.cat([power, noise], -1).unsqueeze(-2) if jacobian else slope
 
-    def _by_autograd(
-        self, index: Tensor, power: Tensor, noise: Tensor, jacobian: bool
-    ) -> tuple[Tensor, Tensor]:
+    def _by_autograd(self, index: Tensor, power: Tensor, noise: Tensor, jacobian: bool) -> tuple[Tensor, Tensor]:
         size = self.csi.h.shape[-3] * self.csi.h.shape[-2]
         step = len(index) if self.csi.error_cov is None else max(1, (1 << 22) // size**2)
         values, slopes = [], []
         for members, point in zip(index.split(step), torch.cat([power, noise], -1).split(step), strict=True):
             with torch.set_grad_enabled(jacobian):
-                model = Model(
-                    self.csi[members], *point.requires_grad_().split([power.shape[-1], noise.shape[-1]], -1)
-                )
+                model = Model(self.csi[members], *point.requires_grad_().split([power.shape[-1], noise.shape[-1]], -1))
                 if model.engine == "dense":
                     model.matrix()
                 with torch.set_grad_enabled(jacobian and self.receiver == "bmrc"):
@@ -138,9 +137,7 @@ class Problem:
             slopes.append(torch.stack(rows, -2) if jacobian else values[-1])
         return torch.cat(values), torch.cat(slopes)
 
-    def log(
-        self, index: Tensor, power: Tensor, noise: Tensor, sindr: Tensor, rank: Tensor | None = None
-    ) -> None:
+    def log(self, index: Tensor, power: Tensor, noise: Tensor, sindr: Tensor, rank: Tensor | None = None) -> None:
         """Write the first problem's iterate, or of several the one of least ``rank``."""
         if self.writer is None or not (index == 0).any():
             return

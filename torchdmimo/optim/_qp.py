@@ -7,9 +7,16 @@ _ITERATIONS = 30
 
 
 def solve_step(
-    hessian: Tensor, gradient: Tensor, slack: Tensor, jacobian: Tensor, low: Tensor, high: Tensor, price: Tensor,
-    least: Tensor, accuracy: Tensor,
-) -> tuple[Tensor, Tensor]:  # fmt: skip
+    hessian: Tensor,
+    gradient: Tensor,
+    slack: Tensor,
+    jacobian: Tensor,
+    low: Tensor,
+    high: Tensor,
+    price: Tensor,
+    least: Tensor,
+    accuracy: Tensor,
+) -> tuple[Tensor, Tensor]:
     """Minimise ``g.d + d.H.d / 2 + price t`` with ``slack + J d + t >= 0``, ``t >= least`` and ``low <= d <= high``.
 
     A primal-dual interior-point method, from a strictly feasible start. Each member stops at its own

@@ -17,8 +17,8 @@ _REASONS = {
     Stop.CONVERGED: "converged",
     Stop.ITERATIONS: "iteration_limit: the best iterate is returned; allow the method more iterations",
     Stop.POWER_CAP: "power_cap: the weakest UE reached its maximum power",
-    Stop.OWN_FELL: "own_sindr_fell: more power lowered a UE's own SINDR; method='auto' searches beyond this peak",
-    Stop.ALL_FELL: "all_sindr_fell: an earlier iterate was better for every UE; method='auto' searches beyond this peak",
+    Stop.OWN_FELL: "own_sindr_fell: more power lowered a UE's own SINDR; method='auto' searches past this peak",
+    Stop.ALL_FELL: "all_sindr_fell: an earlier iterate was better for every UE; method='auto' searches past this peak",
 }
 
 

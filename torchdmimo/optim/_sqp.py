@@ -83,12 +83,7 @@ class Search:
         # No UE's SINDR exceeds the array's unquantised SNR, and no RRH gains from noise far above its signal.
         antennas = problem.csi.h.shape[-2]
         unit = 1 / (antennas * problem.snr.sum(-2)).where(problem.served, 1)
-        least = (
-            1e-6
-            * (problem.cap / unit).amin(-1, keepdim=True).clamp(max=1)
-            * unit
-            * problem.target.clamp(max=1)
-        )
+        least = 1e-6 * (problem.cap / unit).amin(-1, keepdim=True).clamp(max=1) * unit * problem.target.clamp(max=1)
         low = torch.cat([least.log(), torch.zeros_like(problem.floor)], -1)
         high = torch.cat([problem.cap.log(), (2 + 1e4 * problem.received(problem.cap)).log()], -1)
         self.low, self.high = low[:, : self.size], high[:, : self.size]
@@ -142,9 +137,7 @@ class Search:
         curvature = runs.scale * (step.unsqueeze(-1) * runs.hessian * step.unsqueeze(-2)).sum((-2, -1)) / 2
         linear = runs.slack + (runs.jacobian * step.unsqueeze(-2)).sum(-1)
         merit = self._merit(runs.cost, runs.slack, weight)
-        runs.promise = (
-            merit - self._merit(runs.cost + (runs.gradient * step).sum(-1), linear, weight) - curvature
-        )
+        runs.promise = merit - self._merit(runs.cost + (runs.gradient * step).sum(-1), linear, weight) - curvature
 
         trial = self._measure(runs.index, (runs.x + step).clamp(runs.low, runs.high), runs.warm)
         gain = merit - self._merit(trial["cost"], trial["slack"], weight)

@@ -37,9 +37,7 @@ def _scattered(problem: Problem, count: int, top: bool) -> Tensor:
     """Quasi-random starts. Coordinates go to UEs and RRHs by strength, so that their order is immaterial."""
     rrhs, ues = problem.snr.shape[-2:]
     with torch.device("cpu"):
-        sample = torch.quasirandom.SobolEngine(1 + ues + rrhs, scramble=True, seed=0).draw(
-            count, dtype=torch.float64
-        )
+        sample = torch.quasirandom.SobolEngine(1 + ues + rrhs, scramble=True, seed=0).draw(count, dtype=torch.float64)
     level, by_ue, by_rrh = sample.to(problem.cap).split([1, ues, rrhs], -1)
     by_ue = by_ue[:, problem.snr.sum(-2).argsort(-1).argsort(-1)]
     by_rrh = by_rrh[:, problem.snr.sum(-1).argsort(-1).argsort(-1)]
@@ -65,8 +63,6 @@ def starts(problem: Problem, thrift: bool, extra: int) -> Tensor:
     if top:
         points.append(logarithms(full, torch.ones_like(problem.floor)))
     if thrift:
-        unquantised = problem.target / (problem.csi.h.shape[-2] * problem.snr.sum(-2)).where(
-            problem.served, 1
-        )
+        unquantised = problem.target / (problem.csi.h.shape[-2] * problem.snr.sum(-2)).where(problem.served, 1)
         points.insert(0, logarithms((2 * unquantised).minimum(tiers[0]), torch.ones_like(problem.floor)))
     return torch.cat([torch.stack(points), _scattered(problem, extra, top)]) if extra else torch.stack(points)

@@ -42,10 +42,7 @@ class Task(LightningModule):
         return batch.to(self.device, next(self.parameters()).dtype)
 
     def training_step(self, _: Any, index: int) -> Tensor:
-        step = (
-            self.global_step * self.trainer.accumulate_grad_batches
-            + index % self.trainer.accumulate_grad_batches
-        )
+        step = self.global_step * self.trainer.accumulate_grad_batches + index % self.trainer.accumulate_grad_batches
         loss, scalars = self.measure(self._batch("train", step))
         if not loss.isfinite():
             raise ValueError(f"the loss is not finite at step {self.global_step}; lower train.learning_rate")

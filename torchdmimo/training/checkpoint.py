@@ -41,9 +41,7 @@ def read(path: PathLike) -> dict[str, Any]:
                 raise zipfile.BadZipFile
         content = torch.load(file, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError:
-        raise ValueError(
-            f"{file} holds Python objects other than tensors, which are never unpickled"
-        ) from None
+        raise ValueError(f"{file} holds Python objects other than tensors, which are never unpickled") from None
     except (zipfile.BadZipFile, RuntimeError, EOFError):
         raise ValueError(f"{file} is truncated, corrupt or no checkpoint") from None
     if not isinstance(content, dict) or not isinstance(content.get(KEY), dict):
@@ -63,11 +61,7 @@ def load_model(path: PathLike) -> Any:
     detector trained with them, if any. Only tensors and plain values are read, never code.
     """
     content = read(path)
-    state = {
-        name.removeprefix("model."): x
-        for name, x in content["state_dict"].items()
-        if name.startswith("model.")
-    }
+    state = {name.removeprefix("model."): x for name, x in content["state_dict"].items() if name.startswith("model.")}
     with torch.random.fork_rng(devices=[]):
         model = MODELS[content[KEY]["model"]](**content[KEY]["arguments"])
     model.load_state_dict(state, assign=True)

@@ -77,7 +77,7 @@ def make_trainer(options: dict[str, Any], out: Path, steps: int, accelerator: st
         hint = "".join(f"; did you mean trainer.{match}?" for match in get_close_matches(name, known, 1))
         raise ValueError(f"trainer.{name} is not a Trainer option that a config can set{hint}")
     logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
-    defaults = {
+    defaults: dict[str, Any] = {
         "accelerator": accelerator, "devices": 1, "max_steps": steps, "max_epochs": -1, "log_every_n_steps": 10,
         "num_sanity_val_steps": 0, "enable_model_summary": False, "inference_mode": False,
     }  # fmt: skip
@@ -107,8 +107,11 @@ def fit(trainer: Trainer, task: Task, resume: Path | None, hyperparameters: dict
     with warnings.catch_warnings():
         # These are about data loaders, which here only count steps.
         warnings.filterwarnings("ignore", category=PossibleUserWarning)
-        warnings.filterwarnings(
-            "ignore", message=".*resuming from a checkpoint that ended before the epoch.*"
-        )
+        warnings.filterwarnings("ignore", message=".*resuming from a checkpoint that ended before the epoch.*")
         warnings.filterwarnings("ignore", message=".*LeafSpec.*")
-        trainer.fit(task, ckpt_path=resume)
+        try:
+            trainer.fit(task, ckpt_path=resume)
+        except SystemExit:  # This is how Lightning ends on Ctrl-C and on SIGTERM.
+            raise KeyboardInterrupt from None
+        except MisconfigurationException as error:
+            raise ValueError(f"trainer: {error}") from error

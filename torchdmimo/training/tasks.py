@@ -31,12 +31,8 @@ class LagrangianTask(Task):
             sindr = torch.as_tensor(self.all_gather(sindr, sync_grads=True)).mean(0)
         loss = objective(self.loss, power, sindr)
         level = self.loss.target_sindr if isinstance(self.loss, nn.MinPowerLoss) else sindr.mean()
-        tags = scalars(power, noise, batch.floor, sindr) | {
-            "summary/violation": (1 - sindr / level).relu().max()
-        }
-        return loss, tags | {
-            f"multiplier/ue{k}": x for k, x in enumerate(self.loss.multipliers.detach().clone())
-        }
+        tags = scalars(power, noise, batch.floor, sindr) | {"summary/violation": (1 - sindr / level).relu().max()}
+        return loss, tags | {f"multiplier/ue{k}": x for k, x in enumerate(self.loss.multipliers.detach().clone())}
 
 
 class PolicyTask(Task):
@@ -47,9 +43,8 @@ class PolicyTask(Task):
         self.receiver = receiver
 
     def measure(self, batch: Batch) -> tuple[Tensor, dict[str, Tensor]]:
-        log_sindr = safe_log(
-            functional.sindr(batch.csi, *self.model(batch.csi, batch.cap, batch.floor), self.receiver)
-        )
+        power, noise = self.model(batch.csi, batch.cap, batch.floor)
+        log_sindr = safe_log(functional.sindr(batch.csi, power, noise, self.receiver))
         return (-50 * log_sindr).logsumexp(-1).mean() / 50, {"min_sindr": log_sindr.amin(-1).mean().exp()}
 
 
@@ -71,9 +66,7 @@ class _SymbolLoss(torch.nn.Module):
         offset = receiver(r, batch.csi, power, noise).unsqueeze(-1) - points
         with torch.no_grad():
             sindr = functional.sindr(batch.csi, power, noise)
-            linear = functional.qam_labels(
-                functional.estimate_symbols(r, batch.csi, power, noise), self.qam_order
-            )
+            linear = functional.qam_labels(functional.estimate_symbols(r, batch.csi, power, noise), self.qam_order)
         logits = -(offset.conj() * offset).real * sindr[:, None, :, None] * self.log_confidence.exp()
         entropy = torch.nn.functional.cross_entropy(logits.flatten(0, -2), labels.flatten())
         rates = {
@@ -97,13 +90,9 @@ class DetectorTask(Task):
 class SymbolTask(Task):
     """Powers, dither and a detector together, through the ADCs."""
 
-    def __init__(
-        self, plan: Plan, start: Lagrangian, qam_order: int, layers: int, symbols: int, gradient: str
-    ) -> None:
+    def __init__(self, plan: Plan, start: Lagrangian, qam_order: int, layers: int, symbols: int, gradient: str) -> None:
         ues, rrhs = len(start.power.log_power), len(start.dither.log_excess)
-        super().__init__(
-            plan, "setting", ues=ues, rrhs=rrhs, receiver={"qam_order": qam_order, "layers": layers}
-        )
+        super().__init__(plan, "setting", ues=ues, rrhs=rrhs, receiver={"qam_order": qam_order, "layers": layers})
         self.model.power, self.model.dither = start.power, start.dither
         self.loss = _SymbolLoss(qam_order, symbols, gradient)
 

@@ -46,9 +46,16 @@ def _point(h: Tensor, error_var: Tensor, power: Tensor, noise: Tensor) -> tuple[
 
 
 def sindr(
-    h: Tensor, error_var: Tensor, power: Tensor, noise: Tensor, mmse: bool, single: bool, tolerance: float,
-    warm: Tensor | None = None, limit: int | None = None,
-) -> tuple[Tensor, Tensor, Any]:  # fmt: skip
+    h: Tensor,
+    error_var: Tensor,
+    power: Tensor,
+    noise: Tensor,
+    mmse: bool,
+    single: bool,
+    tolerance: float,
+    warm: Tensor | None = None,
+    limit: int | None = None,
+) -> tuple[Tensor, Tensor, Any]:
     """The float64 SINDR, the state for :func:`pullback`, and a flat array of pass counts."""
     point = _point(h, error_var, power, noise)
     problems, rrhs, antennas, ues = point[0].shape
@@ -64,9 +71,18 @@ def sindr(
 
 
 def pullback(
-    h: Tensor, error_var: Tensor, power: Tensor, noise: Tensor, mmse: bool, single: bool, state: Tensor,
-    cotangent: Tensor, *, jacobian: bool = False, channel: bool = False,
-) -> tuple[Any, Any, Any]:  # fmt: skip
+    h: Tensor,
+    error_var: Tensor,
+    power: Tensor,
+    noise: Tensor,
+    mmse: bool,
+    single: bool,
+    state: Tensor,
+    cotangent: Tensor,
+    *,
+    jacobian: bool = False,
+    channel: bool = False,
+) -> tuple[Any, Any, Any]:
     """Arrays with one batch axis: the cotangents of ``h``, ``power [P, rows, K]`` and ``noise [P, rows, B]``."""
     point = _point(h, error_var, power, noise)
     problems, rrhs, antennas, ues = point[0].shape
@@ -98,9 +114,7 @@ def one_pass(basis: Tensor, weight: Tensor, left: Tensor | None, right: Tensor, 
     problems, size, rank = basis.shape
     planar_right = to_planar(right)
     planar_left = planar_right if left is None else to_planar(left)
-    out = planar_right.new_empty(
-        problems, right.shape[-1] if left is None else rank, *planar_right.shape[-2:]
-    )
+    out = planar_right.new_empty(problems, right.shape[-1] if left is None else rank, *planar_right.shape[-2:])
     operands = (to_planar(basis).numpy(), _array(weight, 1), planar_left.numpy(), planar_right.numpy())
     arguments = (size, *operands, int(left is not None), _array(single, 0, np.bool_), out.numpy())
     _dispatch(compiled.one_pass, left is not None, problems, size, rank, *arguments)

@@ -115,9 +115,7 @@ def _run(team: Any, task: int, like: Any, job: Any, operands: Any, first: int, o
 
 
 @inner
-def run(
-    team: Any, single: bool, antennas: int, operands: Any, first: int, columns: int, groups: int, out: Any
-) -> None:
+def run(team: Any, single: bool, antennas: int, operands: Any, first: int, columns: int, groups: int, out: Any) -> None:
     """One pass over ``operands = (basis, weight, left, coefficient, right)``, on a range of columns.
 
     With no groups, ``out = asin(x) right``. Otherwise the columns are split into groups, and each gives

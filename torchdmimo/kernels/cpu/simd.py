@@ -10,12 +10,14 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils, codegen, config
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
-VECTOR_BITS = 512 if "+avx512f" in (config.CPU_FEATURES or codegen.get_host_cpu_features()) else 256
+_FEATURES = vars(config)["CPU_FEATURES"]
+VECTOR_BITS = 512 if "+avx512f" in (codegen.get_host_cpu_features() if _FEATURES is None else _FEATURES) else 256
 _I32 = ir.IntType(32)
+intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic
 
 
 class Vector(types.Type):
@@ -30,9 +32,7 @@ class Vector(types.Type):
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Vector) -> None:
-        super().__init__(
-            manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.lanes)
-        )
+        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.lanes))
 
 
 def _broadcast(context: Any, builder: Any, value: Any, source: Any, kind: Vector) -> Any:
@@ -72,9 +72,7 @@ def _elementwise(emit: Callable[..., Any], *kinds: Any) -> tuple[Any, Any]:
     """Signature and code of an operation whose first operand is a vector; scalars are broadcast."""
 
     def code(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        return emit(
-            builder, *(_broadcast(context, builder, *x, kinds[0]) for x in zip(args, kinds, strict=True))
-        )
+        return emit(builder, *(_broadcast(context, builder, *x, kinds[0]) for x in zip(args, kinds, strict=True)))
 
     return kinds[0](*kinds), code
 
@@ -112,9 +110,7 @@ def maximum(typing: Any, x: Any, y: Any) -> Any:
 
 @intrinsic
 def where_above(typing: Any, x: Any, limit: Any, above: Any, otherwise: Any) -> Any:
-    return _elementwise(
-        lambda b, v, w, p, q: b.select(b.fcmp_ordered(">", v, w), p, q), x, limit, above, otherwise
-    )
+    return _elementwise(lambda b, v, w, p, q: b.select(b.fcmp_ordered(">", v, w), p, q), x, limit, above, otherwise)
 
 
 @intrinsic
@@ -186,9 +182,7 @@ def polynomial(typing: Any, x: Any, single: Any, double: Any) -> Any:
 
 @intrinsic
 def lanes(typing: Any, pointer: Any) -> Any:
-    return types.int64(pointer), lambda context, *_: context.get_constant(
-        types.int64, Vector(pointer.dtype).lanes
-    )
+    return types.int64(pointer), lambda context, *_: context.get_constant(types.int64, Vector(pointer.dtype).lanes)
 
 
 @intrinsic

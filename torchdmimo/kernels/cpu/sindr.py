@@ -70,9 +70,22 @@ def _gains(basis: Any, state: Any, mmse: bool) -> Any:
 
 @entry
 def forward(
-    first: int, last: int, team: Any, h: Any, error_var: Any, power: Any, noise: Any, mmse: bool, single: bool,
-    state: Any, warm: bool, tolerance: float, limit: int, sindr: Any, count: Any,
-) -> None:  # fmt: skip
+    first: int,
+    last: int,
+    team: Any,
+    h: Any,
+    error_var: Any,
+    power: Any,
+    noise: Any,
+    mmse: bool,
+    single: bool,
+    state: Any,
+    warm: bool,
+    tolerance: float,
+    limit: int,
+    sindr: Any,
+    count: Any,
+) -> None:
     """Fill ``sindr``, ``state`` and ``count``: the passes, negative if unconverged and 0 if the input is illegal."""
     antennas = h.shape[1] * h.shape[2]
     for p in range(first, last):
@@ -81,7 +94,7 @@ def forward(
         if np.isnan(top):
             continue
         fast = single and top < SATURATED
-        if mmse and antennas <= 4 * len(weight) and eliminate(team, fast, antennas, basis, weight, state[p]):
+        if mmse and antennas <= min(4 * len(weight), 512) and eliminate(team, fast, antennas, basis, weight, state[p]):
             count[p] = 1
         elif mmse:
             # Few UEs deep in saturation have a nearly flat SINDR, whose small gradient needs better weights.
@@ -132,9 +145,7 @@ def _chain(
 
 
 @inner
-def _through_levels(
-    point: Any, antennas: int, error_var: Any, level_bar: Any, power_bar: Any, noise_bar: Any
-) -> None:
+def _through_levels(point: Any, antennas: int, error_var: Any, level_bar: Any, power_bar: Any, noise_bar: Any) -> None:
     basis, norm, _, scale = point
     n = basis.shape[2]
     for b in range(len(noise_bar)):
@@ -156,9 +167,21 @@ def _through_levels(
 
 @entry
 def backward(
-    first: int, last: int, team: Any, h: Any, error_var: Any, power: Any, noise: Any, mmse: bool, single: bool,
-    state: Any, cotangent: Any, h_bar: Any, power_bar: Any, noise_bar: Any,
-) -> None:  # fmt: skip
+    first: int,
+    last: int,
+    team: Any,
+    h: Any,
+    error_var: Any,
+    power: Any,
+    noise: Any,
+    mmse: bool,
+    single: bool,
+    state: Any,
+    cotangent: Any,
+    h_bar: Any,
+    power_bar: Any,
+    noise_bar: Any,
+) -> None:
     """Pull back a cotangent of the SINDR, into ``power_bar [P, 1, K]``, ``noise_bar`` and ``h_bar``.
 
     If ``power_bar`` has K rows, row ``k`` instead takes the cotangent of UE ``k`` alone: the Jacobian.
@@ -185,9 +208,7 @@ def backward(
                 groups = min(chunk, rows - row)
                 operands = (basis, weight, w, coefficient, w)
                 fast = single and top < SATURATED
-                planar.run(
-                    team, fast, rrhs * antennas, operands, row, ues if rows == 1 else groups, groups, z
-                )
+                planar.run(team, fast, rrhs * antennas, operands, row, ues if rows == 1 else groups, groups, z)
             for k in range(ues):
                 seed[k] = share_bar[k] if rows == 1 or k == row else 0.0
             part = start(z, row % chunk * ues)
@@ -205,9 +226,18 @@ def backward(
 
 @entry
 def one_pass(
-    first: int, last: int, team: Any, antennas: int, basis: Any, weight: Any, left: Any, right: Any, groups: int,
-    single: Any, out: Any,
-) -> None:  # fmt: skip
+    first: int,
+    last: int,
+    team: Any,
+    antennas: int,
+    basis: Any,
+    weight: Any,
+    left: Any,
+    right: Any,
+    groups: int,
+    single: Any,
+    out: Any,
+) -> None:
     """:func:`planar.run` on a batch."""
     ones = np.ones(right.shape[1])
     for p in range(first, last):

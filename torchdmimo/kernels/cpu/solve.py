@@ -113,9 +113,7 @@ def conjugate_gradients(
             # While the error falls this fast, the next step's length is close to the last one's.
             guess[k] = step if 0 < rate < _FAST else 0.0
             error[k] = max(new, 1e-30)
-            done = done and new * (_FAST if guess[k] else 1.0) <= tolerance * gain * (
-                1 - LAW * weight[k] * gain
-            )
+            done = done and new * (_FAST if guess[k] else 1.0) <= tolerance * gain * (1 - LAW * weight[k] * gain)
     for k in range(rank):
         x, r, d = start(w, k), start(residual, k), start(direction, k)
         # Take that step unchecked, which saves a pass. Its curvature is error / guess.

@@ -5,11 +5,12 @@ also global state, and unsafe either after a fork or between threads.
 """
 
 import ctypes
-import os
 import threading
 from collections.abc import Callable
 
 import torch
+
+from ... import _process
 
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _Launcher = ctypes.CFUNCTYPE(None, _Task, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
@@ -36,12 +37,9 @@ def launcher() -> int:
     return ctypes.c_void_p.from_buffer(_launcher).value or 0
 
 
-_PROCESS = os.getpid()
-
-
 def count() -> int:
     """Threads to use. A forked child has one, since OpenMP's team does not survive a fork."""
-    return torch.get_num_threads() if os.getpid() == _PROCESS else 1
+    return 1 if _process.is_forked() else torch.get_num_threads()
 
 
 def share(work: Callable[[int, int], None], size: int, threads: int) -> None:

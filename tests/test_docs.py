@@ -1,0 +1,36 @@
+"""The manual's examples run, and it covers the whole public interface."""
+
+import re
+from pathlib import Path
+
+import pytest
+from interface import public_names
+
+from torchdmimo.experiments.config import keys
+
+ROOT = Path(__file__).parents[1]
+PAGES = {page: page.read_text(encoding="utf-8") for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if "```python" in PAGES[page]], ids=lambda page: page.name)
+def test_examples_print_what_they_say(page, tmp_path, monkeypatch, capsys):
+    """A page's Python blocks run in order. A comment after ``print(...)`` gives the start of its output."""
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL))
+    exec(compile(code, page.name, "exec"), {})
+    claims, printed = re.findall(r"(?m)^print\(.*\)  # (.*)$", code), capsys.readouterr().out.splitlines()
+    assert claims and len(claims) == len(printed)
+    for claim, line in zip(claims, printed, strict=True):
+        assert line.startswith(claim)
+
+
+def test_links_lead_somewhere():
+    for page, text in PAGES.items():
+        for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", text):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_every_public_name_and_config_key_is_documented():
+    api, settings = PAGES[ROOT / "docs/api.md"], PAGES[ROOT / "docs/configuration.md"]
+    assert [name for name in public_names() if not re.search(rf"`(td\.)?{name.split('.')[-1]}[`(]", api)] == []
+    assert [key for key in keys() if f"`{key.split('.')[-1]}`" not in settings] == []

@@ -1,0 +1,69 @@
+"""Programs and files from earlier releases keep working. The fixtures were written by those releases."""
+
+import json
+import shutil
+from pathlib import Path
+
+import interface
+import pytest
+import torch
+from reference import close
+
+import torchdmimo as td
+from torchdmimo.experiments import evaluate, store
+
+STORED = Path(__file__).parent / "fixtures" / "v1"
+
+
+def test_the_interface_only_grows():
+    released, now = json.loads(interface.RECORD.read_text()), interface.describe()
+    assert released["config"].items() <= now["config"].items()
+    for name, parameters in released["calls"].items():
+        positional = [p for p in parameters if not p.startswith("*")]
+        assert now["calls"][name][: len(positional)] == positional and set(parameters) <= set(now["calls"][name]), name
+        assert all("=" in p for p in set(now["calls"][name]) - set(parameters)), name
+    assert now["calls"].keys() == released["calls"].keys(), "record additions with: python tests/interface.py"
+
+
+@pytest.mark.parametrize(("name", "output"), [("solve", "result.json"), ("sweep", "results.csv")])
+def test_a_stored_folder_is_recognised_and_not_computed_again(command, monkeypatch, name, output):
+    shutil.copytree(STORED / name, "out")
+    monkeypatch.delattr(evaluate, "optimise")
+    assert command(name, "out/config.yaml", "--out", "out") == 0
+    if name == "solve":
+        assert command.result()["draws"] == store.read_json(STORED / name / output, "result")["draws"]
+    else:
+        assert Path("out", output).read_text() == (STORED / name / output).read_text()
+
+
+def test_a_stored_config_and_seed_give_the_same_network(command):
+    assert command("solve", STORED / "solve/config.yaml", "--out", "out") == 0
+    stored = store.read_json(STORED / "solve/result.json", "result")["draws"]
+    assert command.result()["draws"][0]["sindr"] == pytest.approx(stored[0]["sindr"], rel=1e-3)
+
+
+def test_a_stored_training_run_resumes(command):
+    shutil.copytree(STORED / "train", "out")
+    assert store.read_json(Path("out/result.json"), "training")["steps"] == 5
+    assert command("train", "out/config.yaml", "--trainer.max_steps=10", "--out", "out") == 0
+    assert command("train", "out/config.yaml", "--trainer.max_steps=10", "--out", "whole") == 0
+    assert command.result()["power_mw"] == pytest.approx(command.result("whole")["power_mw"], rel=1e-3)
+
+
+def test_stored_models_give_their_stored_outputs():
+    case = torch.load(STORED / "outputs.pt")
+    csi, setting = td.CSI(case["h"], error_var=0.05), td.load_model(STORED / "symbol.ckpt")
+    close(td.load_model(STORED / "detector.ckpt")(case["r"], csi, 1.0, 1.0), case["detector"], 1e-4)
+    close(torch.cat(td.load_model(STORED / "policy.ckpt")(csi, 10.0, 1.0)), case["policy"], 1e-4)
+    close(setting.receiver(case["r"], csi, 1.0, 1.0), case["receiver"], 1e-4)
+    assert torch.allclose(torch.cat(setting()), case["setting"], atol=0)
+
+
+def test_newer_formats_are_refused_with_advice(tmp_path):
+    content = torch.load(STORED / "detector.ckpt")
+    content["torchdmimo"]["version"] = 2
+    torch.save(content, tmp_path / "new.ckpt")
+    (tmp_path / "run.json").write_text('{"format": "torchdmimo.run", "version": 2}')
+    for read in (lambda: td.load_model(tmp_path / "new.ckpt"), lambda: store.read_json(tmp_path / "run.json", "run")):
+        with pytest.raises(ValueError, match=r"version 2.*upgrade"):
+            read()
