@@ -7,11 +7,11 @@ estimation: {kind: nmse}
 train:
   task: policy
   stream: true
-  layers: 3
-  width: 32
-  steps: 20000
+  layers: 4
+  width: 48
+  steps: 16000
   batch_size: 128
-  learning_rate: 0.005
+  learning_rate: 0.004
   validate_every: 500
   validation_batches: 4
   test_draws: 1000

@@ -38,7 +38,7 @@ def test_configs_as_people_type_them(tmp_path, encoding):
     typed = (
         "# réglage\n"
         + CLEAN.replace("bmrc", "BMRC").replace("0.001", "1e-3").replace(" 20", "\t020")
-        + "dither: yes\nlink:\n"
+        + "dither: yes\nlink:\nversion: '1'\n"
     )
     (tmp_path / "typed.yaml").write_bytes(typed.replace("\n", "\r\n").encode(encoding))
     assert configs.load(tmp_path / "typed.yaml", {}) == configs.load(tmp_path / "clean.yaml", {})

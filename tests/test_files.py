@@ -216,7 +216,7 @@ def test_gain_tables(tmp_path, text, encoding):
 
 
 @pytest.mark.parametrize(
-    "text", ["1.5,2,5\n30,4,5", "Sites\nid;Z [m];X [m];Y [m]\n7;5;1,5;2\n8;5;30;4", "n,x,y\n1,1.5,2\n2,30,4"]
+    "text", ["1.5,2,5\n30,4,5", "Sites\nid;Z [m];X [m];Y [m]\n7;5;1,5;2\n8;5;30;4", "n,x,y\n,m,m\n1,1.5,2\n2,30,4"]
 )
 def test_position_tables(tmp_path, text):
     (tmp_path / "p.csv").write_text(text)
@@ -231,6 +231,11 @@ def test_position_tables(tmp_path, text):
         (td.channels.load_gains, "n/a,-80\n-70,-60", "line 1, column 1"),
         (td.channels.load_gains, "-80,-90\n-70", "line 2"),
         (td.channels.load_gains, "-80,5;-90.5", "comma"),
+        (td.channels.load_gains, "A,-80\nB,-70\nTotal,-150", "line 3: the row 'Total'"),
+        (td.channels.load_gains, "-80,-70\n#N/A,-60", "line 2, column 1"),
+        (td.channels.load_gains, "A,-80,-70\nend of table", "line 2"),
+        (td.channels.load_gains, "rrh,a,b\nA,-80,\nB,-70,", "'b' has no values"),
+        (td.channels.load_positions, "x,y,z\nkm,km,km\n1,5,3", "head them x, y and z"),
         (td.channels.load_gains, "only words", "no rows of numbers"),
         (td.channels.load_positions, "x (km),y (km),z (km)\n1,2,3", "in metres"),
         (td.channels.load_positions, "lat,lon,alt\n65.0,25.4,5", "head them x, y and z"),

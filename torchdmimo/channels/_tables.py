@@ -17,6 +17,11 @@ from . import _layout
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|-inf", re.IGNORECASE)
 _COORDINATE = re.compile(r"(?:(?:pos|position|rrh|ue)[ _.]?)?(x|y|z|height)(?:[ _/(\[]+(\w+)[)\]]?)?", re.IGNORECASE)
 
+# A spreadsheet's #N/A or #DIV/0!, or a label such as #3, starts no comment.
+_COMMENT = re.compile(r"%|```|#(?!(N/A|[A-Z/0]+[!?]|\d+)$)")
+_SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|median)\W*", re.IGNORECASE)
+_METRES = ("", "m", "metres", "meters")
+
 
 @dataclass
 class _Row:
@@ -35,7 +40,7 @@ def _split(text: str, delimiter: str) -> list[_Row]:
     for row in rows:
         while row.cells and not row.cells[-1]:
             row.cells.pop()
-    rows = [row for row in rows if row.cells and not row.cells[0].startswith(("#", "%"))]
+    rows = [row for row in rows if row.cells and not _COMMENT.match(row.cells[0])]
     while rows and not any(row.cells[0] for row in rows):
         rows = [_Row(row.line, row.cells[1:]) for row in rows]
     return rows
@@ -64,6 +69,9 @@ def _table(path: PathLike) -> tuple[list[_Row], list[_Row]]:
         i for i, row in enumerate(rows)
         if row.numbers() and (len(row.cells) == widest or row.numbers() > 1 or _NUMBER.fullmatch(row.cells[0]))
     )  # fmt: skip
+    for row in rows[first:]:
+        if _SUMMARY.fullmatch(row.cells[0]):
+            raise ValueError(f"{path}, line {row.line}: the row {row.cells[0]!r} is no RRH or UE; remove it")
     return rows[:first], rows[first:]
 
 
@@ -94,6 +102,10 @@ def _values(path: PathLike, rows: list[_Row], columns: list[int], width: int) ->
     return torch.tensor(values, dtype=torch.float64).reshape(len(rows), -1)
 
 
+def _column(rows: list[_Row], column: int) -> list[str]:
+    return [cell for row in rows for cell in row.cells[column : column + 1]]
+
+
 def _counts(cells: list[str]) -> bool:
     return len(cells) > 1 and any(cells == [str(i + start) for i in range(len(cells))] for start in (0, 1))
 
@@ -118,20 +130,21 @@ def load_positions(path: PathLike, height: float | None = None) -> Tensor:
     """
     above, rows = _table(path)
     named: dict[str, int] = {}
+    above = [row for row in above if any(cell.strip("()[]").lower() not in _METRES for cell in row.cells)]
     header = next((row for row in reversed(above) if len(row.cells) > 1), None)
     for column, cell in enumerate(header.cells if header else []):
         if match := _COORDINATE.fullmatch(cell):
             axis = match[1].lower().replace("height", "z")
-            if (match[2] or "m").lower() not in ("m", "metres", "meters", "pos", "coord") or axis in named:
+            if (match[2] or "m").lower() not in (*_METRES, "pos", "coord") or axis in named:
                 raise ValueError(f"{path}: cannot use the column {cell!r}; give x, y and z once each, in metres")
             named[axis] = column
     if header and {"x", "y"} <= named.keys():
         columns, width = [named[axis] for axis in "xyz" if axis in named], len(header.cells)
-        if "z" not in named and len(_unlabelled(rows)[0]) > 2 + _counts([row.cells[0] for row in rows]):
+        if "z" not in named and len(_unlabelled(rows)[0]) > 2 + _counts(_column(rows, 0)):
             raise ValueError(f"{path} has more numeric columns than x and y, but none headed z; name it, or remove it")
     else:
         columns, width = _unlabelled(rows)
-        numbered = _counts(rows[0].cells) or (len(columns) == 3 and _counts([row.cells[columns[0]] for row in rows]))
+        numbered = _counts(rows[0].cells) or (len(columns) == 3 and _counts(_column(rows, columns[0])))
         if len(columns) not in (2, 3) or numbered or (header and len(header.cells) == width):
             raise ValueError(f"{path}: cannot tell which columns are the coordinates; head them x, y and z")
     positions = _values(path, rows, columns, width)
@@ -160,9 +173,11 @@ def load_gains(path: PathLike, layout: str = "rrh ue", *, over_noise: bool = Fal
     if len(rows) > 1 and not _NUMBER.fullmatch(rows[0].cells[0]) and _counts(rows[0].cells[1:]):
         above, rows = rows[:1], rows[1:]  # Numbered columns, under a corner cell.
     columns, width = _unlabelled(rows)
-    if above and len(above[-1].cells) == width > 1 and _counts([row.cells[0] for row in rows]):
+    if above and width < len(above[-1].cells) > 2:
+        raise ValueError(f"{path}, line {above[-1].line}: the column {above[-1].cells[-1]!r} has no values")
+    if above and len(above[-1].cells) == width > 1 and _counts(_column(rows, 0)):
         columns = columns[1:]
-    if len(rows) > 1 and (_counts(rows[0].cells) or _counts([row.cells[columns[0]] for row in rows])):
+    if len(rows) > 1 and (_counts(rows[0].cells) or _counts(_column(rows, columns[0]))):
         raise ValueError(f"{path}: the first row or column counts 1, 2, ...; remove it, or label it with words")
     gain_db = _values(path, rows, columns, width)
     if not over_noise and (gain_db >= 0).any():

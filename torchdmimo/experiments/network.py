@@ -34,8 +34,10 @@ class Draws:
 
 
 @lru_cache(maxsize=2)
-def _file(options: str, stamps: tuple[int, ...]) -> tuple[Tensor, Tensor | None, list[int]]:
-    return read_channels(**File.model_validate_json(options).model_dump())
+def _file(options: str, stamps: tuple[int, ...]) -> tuple[Tensor, Tensor | None, list[int], float]:
+    """What :func:`read_channels` gives, and the mean gain of the strongest link."""
+    h, error, numbers = read_channels(**File.model_validate_json(options).model_dump())
+    return h, error, numbers, h.abs().square().mean((0, 2)).max().item()
 
 
 def _positions(given: list[list[float]] | str | None, height: float) -> Tensor | None:
@@ -62,9 +64,10 @@ class Network:
         self.config, scenario = config, config.scenario
         self.dtype = torch.float32 if config.precision == "single" else torch.float64
         self.table = self.stored = None
+        level = 0.0
         if config.file is not None:
             stamps = tuple(_files.existing(path).stat().st_mtime_ns for path in config.file.path)
-            self.stored, self.stored_error, numbers = _file(config.file.model_dump_json(), stamps)
+            self.stored, self.stored_error, numbers, level = _file(config.file.model_dump_json(), stamps)
             if (config.draws or 0) > len(numbers):
                 raise ValueError(f"draws is {config.draws}, but the file gives {len(numbers)}")
             self.numbers = numbers[: config.draws]
@@ -91,14 +94,11 @@ class Network:
         cap, target = config.max_power_dbm, config.target_sindr
         self.cap = None if cap is None else 10 ** (self._each("max_power_dbm", cap, self.ues, "UEs") / 10)
         self.target = None if target is None else self._each("target_sindr", target, self.ues, "UEs")
-        if self.stored is not None and config.noise_normalized is None and self.floor.min() < 1e-6:
-            level = self.stored.abs().square().mean((0, 2)).max().item()
-            if level > 1e-3:
-                raise ValueError(
-                    f"the file's strongest link has a gain of {10 * math.log10(level):.0f} dB, which looks "
-                    "normalised; set "
-                    "noise_normalized: true if it is divided by the noise (in mW), or false to take it as it is"
-                )
+        if level > 1e-3 and config.noise_normalized is None and self.floor.min() < 1e-6:
+            raise ValueError(
+                f"the file's strongest link has a gain of {10 * math.log10(level):.0f} dB, which looks normalised; "
+                "set noise_normalized: true if it is divided by the noise (in mW), or false to take it as it is"
+            )
 
     def _each(self, key: str, values: list[float], count: int, what: str) -> Tensor:
         if len(values) not in (1, count):

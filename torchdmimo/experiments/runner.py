@@ -33,15 +33,8 @@ def plan(config: Config, folder: Path) -> list[Unit]:
     network.draws(range(1))
     size, count = max(1, min(256, 2**20 // (network.rrhs * network.antennas) ** 2)), len(network.numbers)
     blocks = [range(start, min(start + size, count)) for start in range(0, count, size)]
-    return [
-        Unit(
-            config,
-            rows,
-            store.point_path(folder, config, rows, ("link.",)),
-            store.point_path(folder, config, rows),
-        )
-        for rows in blocks
-    ]
+    solved, final = (store.point_paths(folder, config, blocks, without) for without in (("link.",), ()))
+    return [Unit(config, *parts) for parts in zip(blocks, solved, final, strict=True)]
 
 
 @contextmanager

@@ -35,6 +35,7 @@ def _indices(value: Any) -> Any:
 
 
 _ANY_CASE = BeforeValidator(lambda value: value.strip().lower().replace("-", "_") if isinstance(value, str) else value)
+_DIGITS = BeforeValidator(lambda value: int(value) if isinstance(value, str) and value.isdecimal() else value)
 _LISTED = BeforeValidator(_listed)
 Number = Annotated[float, BeforeValidator(_not_boolean)]
 Whole = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0)]
@@ -114,7 +115,7 @@ class Link(Section):
     simulate: bool = False
     detector: Annotated[Literal["bmrc", "bmmse", "ml", "unfolded"], _ANY_CASE] | None = None
     checkpoint: str | None = None
-    qam_order: Literal[4, 16, 64] = 16
+    qam_order: Annotated[Literal[4, 16, 64], _DIGITS] = 16
     min_errors: Count = 100
     max_symbols: Count = 100_000
 
@@ -145,11 +146,11 @@ class Train(Section):
     symbols: Count = 256
     gradient: Annotated[Literal["straight_through", "bussgang", "dither"], _ANY_CASE] = "dither"
     layers: Annotated[Count, Field(le=64)] = 4
-    width: Annotated[Count, Field(le=1024)] = 32
+    width: Annotated[Count, Field(le=1024)] = 48
 
 
 class Config(Section):
-    version: Literal[1] = 1
+    version: Annotated[Literal[1], _DIGITS] = 1
     objective: Annotated[Literal["max_min_sindr", "min_power"], _ANY_CASE] = "max_min_sindr"
     receiver: Annotated[Literal["bmmse", "bmrc"], _ANY_CASE] = "bmmse"
     method: Annotated[Literal["auto", "bcd", "gradient", "fixed"], _ANY_CASE] = "auto"

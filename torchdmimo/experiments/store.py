@@ -117,7 +117,8 @@ def claim(out: Path, command: str, config: Config) -> None:
     _files.write(out / "config.yaml", text)
 
 
-def point_path(folder: Path, config: Config, rows: range, without: tuple[str, ...] = ()) -> Path:
+def point_paths(folder: Path, config: Config, blocks: list[range], without: tuple[str, ...] = ()) -> list[Path]:
     """Points are named by what decides them, so curves and figures that share one compute it once."""
-    key = [identity(config, ("draws", "sweep.", "train.", *without)), rows.start, rows.stop]
-    return folder / f"{hashlib.sha256(json.dumps(key, sort_keys=True).encode()).hexdigest()[:24]}.json"
+    key = json.dumps(identity(config, ("draws", "sweep.", "train.", *without)), sort_keys=True)
+    names = (hashlib.sha256(f"[{key}, {rows.start}, {rows.stop}]".encode()).hexdigest()[:24] for rows in blocks)
+    return [folder / f"{name}.json" for name in names]

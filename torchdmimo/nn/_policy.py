@@ -35,7 +35,7 @@ class PowerPolicy(nn.Module):
         (True, True)
     """
 
-    def __init__(self, *, width: int = 32, layers: int = 3) -> None:
+    def __init__(self, *, width: int = 48, layers: int = 4) -> None:
         super().__init__()
         self.embed = nn.Linear(_FEATURES, _checks.count("width", width))
         self.layers = nn.ModuleList(_Layer(width) for _ in range(_checks.count("layers", layers)))
