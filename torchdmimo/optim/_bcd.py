@@ -13,7 +13,6 @@ from ._solution import Stop
 
 # Fine-tuning: the first step in log noise power, the dual step, and the idle rounds after which it ends.
 _STEP, _DUAL_STEP, _PATIENCE, _ROUNDS = 0.4, 1.0, 3, 30
-_INFEASIBLE = 1e4
 
 
 def dither_rule(gain: Tensor, noise_floor: Values, theta: Values) -> Tensor:
@@ -44,11 +43,7 @@ def _rows(found: Descent, rows: Tensor | slice) -> Descent:
 
 
 def _cost(problem: Problem, index: Tensor, found: Descent) -> Tensor:
-    """The objective's logarithm. Missed targets rank behind met ones, the nearest first."""
-    shortfall = -found.ratio.clamp(1e-300, 1e300).log()
-    if not problem.is_min_power:
-        return shortfall
-    return (found.power * problem.served[index]).sum(-1).log().where(shortfall <= 0, _INFEASIBLE + shortfall)
+    return problem.cost(index, found.power, found.ratio)
 
 
 @dataclass(frozen=True)

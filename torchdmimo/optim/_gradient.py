@@ -16,6 +16,8 @@ from ._starts import balanced, matched_dither, tier_powers
 
 # Targets are aimed at with this much to spare, so that the last iterates meet them.
 _SPARE = 2e-3
+# An iterate meets its target only if it clears it by this factor.
+_ROUNDING = 1 + 2e-5
 
 
 def first_point(problem: Problem) -> tuple[Tensor, Tensor]:
@@ -68,6 +70,11 @@ def adam(parameters: list[torch.nn.Parameter], learning_rate: float = 0.12) -> t
     return torch.optim.Adam(parameters, learning_rate, betas=(0.8, 0.95))
 
 
+@dataclass
+class _Best(Outcome):
+    cost: Tensor
+
+
 @dataclass(frozen=True)
 class Gradient:
     """``method="gradient"``: one optimiser on :class:`~torchdmimo.nn.TransmitPower`, ``Dither`` and a loss.
@@ -75,9 +82,11 @@ class Gradient:
     It is a local method. The learning rate falls along a half cosine, and the best iterate is returned.
 
     Args:
-        steps: optimiser steps, of one SINDR and gradient each.
+        steps: optimiser steps in a round, of one SINDR and gradient each.
         form: ``"augmented"``, or the paper's ``"plain"`` Lagrangian.
         optimizer: makes any ``torch.optim`` optimiser from a list of parameters; Adam if absent.
+        rounds: the most rounds. A problem that has not settled gets another, from its best point, with ten times
+            the penalty and a third of the learning rate. Targets just above a peak need that.
 
     Example:
         >>> method = td.optim.Gradient(steps=100, optimizer=lambda p: torch.optim.RMSprop(p, 0.05))
@@ -88,28 +97,24 @@ class Gradient:
     steps: int = 600
     form: str = "augmented"
     optimizer: Callable[[list[torch.nn.Parameter]], torch.optim.Optimizer] | None = None
+    rounds: int = 3
 
     def __post_init__(self) -> None:
         _checks.count("steps", self.steps)
+        _checks.count("rounds", self.rounds)
         _checks.choice("form", self.form, FORMS)
 
-    def _solve(self, problem: Problem) -> Outcome:
-        power, noise = first_point(problem)
-        target, everyone, served = (
-            problem.target if problem.is_min_power else None,
-            problem.everyone,
-            problem.served,
-        )
-        model = Lagrangian(power, noise, problem.cap, problem.floor, target, problem.dither, self.form)
+    def _round(self, problem: Problem, best: _Best, number: int) -> None:
+        """Descend from the best point so far, and note which problems settle."""
+        target = problem.target if problem.is_min_power else None
+        model = Lagrangian(best.power, best.noise, problem.cap, problem.floor, target, problem.dither, self.form)
+        model.loss.penalty *= 10**number
         optimizer = (self.optimizer or adam)([p for p in model.parameters() if p.requires_grad])
-        rates = [group["lr"] for group in optimizer.param_groups]
-        csi = problem.csi._map(lambda x, _: x.detach().clone())
-        best = Outcome(power, noise, torch.full_like(everyone, Stop.CONVERGED))
-        record = torch.full_like(power[:, 0], torch.inf)
-        costs: list[Tensor] = []
+        rates = [group["lr"] / 3**number for group in optimizer.param_groups]
+        csi, served = problem.csi._map(lambda x, _: x.detach().clone()), problem.served
+        unsettled, costs = best.stop == Stop.ITERATIONS, []
 
         def closure() -> Tensor:
-            nonlocal record
             optimizer.zero_grad()
             with torch.enable_grad():
                 power, noise = model.power(), model.dither()
@@ -118,17 +123,13 @@ class Gradient:
                 ample = 2 * problem.target + 2 * values.detach().amax(-1, keepdim=True)
                 loss = objective(model.loss, power.where(served, 1e-300), values.where(served, ample))
                 loss.backward()
-            problem.evaluations += 1
-            problem.log(everyone, power, noise, values)
-            cost = -problem.ratio(everyone, values).amin(-1).clamp(1e-300, 1e300).log()
-            if problem.is_min_power:
-                cost = (power * served).sum(-1).clamp(min=1e-300).log().where(cost < -_SPARE / 100, 1e4 + cost)
-            better = (cost < record).unsqueeze(-1)
-            best.power, best.noise = (
-                power.detach().where(better, best.power),
-                noise.detach().where(better, best.noise),
-            )
-            record = record.minimum(cost.detach())
+            problem.evaluations += unsettled
+            problem.log(problem.everyone, power, noise, values)
+            cost = problem.cost(problem.everyone, power, problem.ratio(problem.everyone, values).amin(-1) / _ROUNDING)
+            better = (cost < best.cost) & unsettled
+            best.power = power.detach().where(better.unsqueeze(-1), best.power)
+            best.noise = noise.detach().where(better.unsqueeze(-1), best.noise)
+            best.cost = cost.detach().where(better, best.cost)
             costs.append(cost.detach())
             return loss
 
@@ -136,6 +137,15 @@ class Gradient:
             for group, rate in zip(optimizer.param_groups, rates, strict=True):
                 group["lr"] = rate * decay(step, self.steps)
             optimizer.step(closure)  # type: ignore[arg-type]
-        late = torch.stack(costs[-max(2, len(costs) // 10) :])
-        best.stop = best.stop.masked_fill((late.amax(0) - record > 0.01) | (self.steps < 10), Stop.ITERATIONS)
+        late = torch.stack(costs[-max(10, len(costs) // 20) :])
+        settled = (late.amax(0) < (late.amin(0) + 0.01).minimum(best.cost + 0.05)) & (self.steps >= 20)
+        best.stop = best.stop.masked_fill(settled, Stop.CONVERGED)
+
+    def _solve(self, problem: Problem) -> Outcome:
+        power, noise = first_point(problem)
+        stop = torch.full_like(problem.everyone, Stop.ITERATIONS)
+        best = _Best(power, noise, stop, torch.full_like(power[:, 0], torch.inf))
+        for number in range(self.rounds):
+            if (best.stop == Stop.ITERATIONS).any():
+                self._round(problem, best, number)
         return best

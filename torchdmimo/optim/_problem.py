@@ -98,6 +98,13 @@ class Problem:
         """SINDR over target, and infinite for UEs that are not served."""
         return (sindr / self.target[index]).where(self.served[index], torch.inf)
 
+    def cost(self, index: Tensor, power: Tensor, least_ratio: Tensor) -> Tensor:
+        """The objective's logarithm, to be minimised. Missed targets rank behind met ones, the nearest first."""
+        shortfall = -least_ratio.clamp(1e-300, 1e300).log()
+        if not self.is_min_power:
+            return shortfall
+        return (power * self.served[index]).sum(-1).clamp(min=1e-300).log().where(shortfall <= 0, 1e4 + shortfall)
+
     def evaluate(
         self, index: Tensor, power: Tensor, noise: Tensor, warm: Tensor | None = None, jacobian: bool = False
     ) -> tuple[Tensor, Tensor, Tensor]:
