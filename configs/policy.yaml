@@ -9,9 +9,9 @@ train:
   stream: true
   layers: 4
   width: 48
-  steps: 16000
+  steps: 14000
   batch_size: 128
-  learning_rate: 0.004
+  learning_rate: 0.003
   validate_every: 500
   validation_batches: 4
   test_draws: 1000

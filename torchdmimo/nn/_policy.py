@@ -62,10 +62,11 @@ class PowerPolicy(nn.Module):
         x = self.embed((torch.stack(levels, -1).log() / 4).to(self.head.weight.dtype))
         for layer in self.layers:
             x = layer(x)
-        to_power, to_dither = self.head(x).to(snr.dtype).clamp(-20, 20).unbind(-1)
+        to_power, to_dither = self.head(x).to(snr.dtype).unbind(-1)
         # The outputs correct fractional power control, and dither that holds each RRH near 0 dB.
         by_ue = by_ue.squeeze(-2)
-        fraction = to_power.mean(-2).exp() * by_ue.rsqrt() * (by_ue > 1.01e-8 * snr.shape[-2])
-        fraction = fraction / fraction.amax(-1, True).clamp(min=1e-30)
-        wanted = (snr * fraction.unsqueeze(-2)).sum(-1) * to_dither.mean(-1).exp()
+        heard = by_ue > 1.01e-8 * snr.shape[-2]
+        level = (to_power.mean(-2) - by_ue.log() / 2).where(heard, -1e9)
+        fraction = (level - level.amax(-1, True)).exp() * heard
+        wanted = (snr * fraction.unsqueeze(-2)).sum(-1) * to_dither.mean(-1).clamp(max=20).exp()
         return cap * fraction, floor * wanted.hypot(wanted.new_ones(()))
