@@ -8,10 +8,10 @@ train:
   task: policy
   stream: true
   layers: 4
-  width: 48
-  steps: 14000
+  width: 32
+  steps: 10000
   batch_size: 128
-  learning_rate: 0.003
+  learning_rate: 0.005
   validate_every: 500
   validation_batches: 4
   test_draws: 1000

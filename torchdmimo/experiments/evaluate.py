@@ -9,7 +9,7 @@ from .. import functional, nn, optim
 from ..functional._csi import CSI
 from ..functional._model import ratio
 from ..optim._problem import Writer
-from ..training.checkpoint import load_model
+from ..training.checkpoint import Setting, load_model
 from .network import Draws, Network, generator
 from .schema import Config
 
@@ -18,7 +18,7 @@ Record = dict[str, Any]
 
 def trained(path: str, kind: type[torch.nn.Module]) -> Any:
     model = load_model(path)
-    model = getattr(model, "receiver", model)
+    model = model.receiver if isinstance(model, Setting) else model
     if not isinstance(model, kind):
         raise ValueError(f"{path} holds no {kind.__name__}")
     return model

@@ -146,7 +146,7 @@ class Train(Section):
     symbols: Count = 256
     gradient: Annotated[Literal["straight_through", "bussgang", "dither"], _ANY_CASE] = "dither"
     layers: Annotated[Count, Field(le=64)] = 4
-    width: Annotated[Count, Field(le=1024)] = 48
+    width: Annotated[Count, Field(le=1024)] = 32
 
 
 class Config(Section):

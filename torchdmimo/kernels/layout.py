@@ -20,7 +20,7 @@ def stride(antennas: int) -> int:
 
 def tolerance(single: bool) -> float:
     """Relative SINDR error at which conjugate gradients stop. The gradient's error is its square root."""
-    return 1e-6 if single else 1e-16
+    return 1e-7 if single else 1e-16
 
 
 def pass_limit(antennas: int) -> int:

@@ -6,8 +6,20 @@ from torch import Tensor, nn
 from .. import _checks
 from .._checks import Values
 from ..functional._csi import CSI, operating_point
+from ..functional._model import RECEIVERS
+from ..functional._sindr import sindr
 
 _FEATURES = 7
+# SNRs below -80 dB are all alike.
+_FAINT = 1e-8
+
+
+def _appraise(values: Tensor, power: Tensor, noise: Tensor) -> Tensor:
+    """``[..., B, K, 3]`` features of a first guess. The main one is how far each UE's SINDR is from the others'."""
+    level = values.clamp(min=1e-3).log()
+    imbalance = 2 * (4 * (level - level.mean(-1, True))).tanh()
+    features = imbalance.unsqueeze(-2), (power + 1e-6).log().unsqueeze(-2) / 2, noise.log().unsqueeze(-1) / 4
+    return torch.stack(torch.broadcast_tensors(*features), -1)
 
 
 class _Layer(nn.Module):
@@ -18,13 +30,15 @@ class _Layer(nn.Module):
         self.mix, self.out = nn.Linear(3 * width, width), nn.Linear(width, width)
 
     def forward(self, x: Tensor) -> Tensor:
-        heard = torch.cat(torch.broadcast_tensors(x, x.mean(-2, True), x.mean(-3, True)), -1)
-        return x + self.out(nn.functional.silu(self.mix(heard)))
+        own, of_rrh, of_ue = self.mix.weight.T.chunk(3)
+        heard = (x @ own).add_(x.mean(-2, True) @ of_rrh + self.mix.bias).add_(x.mean(-3, True) @ of_ue)
+        return x + self.out(nn.functional.silu(heard))
 
 
 class PowerPolicy(nn.Module):
     """A graph network on the B x K links that gives ``(power, noise_power)`` within their bounds.
 
+    Halfway through its layers it makes a first guess and is shown the SINDRs of ``receiver`` there.
     It is equivariant to the order of UEs and of RRHs, takes any B, M and K, and is free of units. Train it
     on an SINDR loss. A solver starts from its output with ``initial=policy(csi, max_power, noise_floor)``.
 
@@ -35,13 +49,25 @@ class PowerPolicy(nn.Module):
         (True, True)
     """
 
-    def __init__(self, *, width: int = 48, layers: int = 4) -> None:
+    def __init__(self, receiver: str = "bmmse", *, width: int = 32, layers: int = 4) -> None:
         super().__init__()
+        self.receiver = _checks.choice("receiver", receiver, RECEIVERS)
         self.embed = nn.Linear(_FEATURES, _checks.count("width", width))
-        self.layers = nn.ModuleList(_Layer(width) for _ in range(_checks.count("layers", layers)))
-        self.head = nn.Linear(width, 2)
+        self.layers = nn.ModuleList(_Layer(width) for _ in range(_checks.count("layers", layers, 2)))
+        self.feedback, self.head = nn.Linear(3, width), nn.Linear(width, 2)
         nn.init.zeros_(self.head.weight)
         nn.init.zeros_(self.head.bias)
+
+    def _decide(self, x: Tensor, snr: Tensor) -> tuple[Tensor, Tensor]:
+        """Powers over their caps and noise over its floor, as a correction to fractional power control and a
+        share of each RRH's received power."""
+        to_power, to_dither = self.head(x).to(snr.dtype).unbind(-1)
+        by_ue = snr.sum(-2)
+        heard = by_ue > 1.01 * _FAINT * snr.shape[-2]
+        level = (to_power.mean(-2) - by_ue.log() / 2).where(heard, -1e9)
+        fraction = (level - level.amax(-1, True)).exp() * heard
+        # A square, since with an exponential the gradient dies as soon as training favours no dither.
+        return fraction, 1 + (snr * fraction.unsqueeze(-2)).sum(-1) * (0.3 + to_dither.mean(-1)).square()
 
     def forward(self, csi: CSI, max_power: Values, noise_floor: Values) -> tuple[Tensor, Tensor]:
         cap, floor, _ = operating_point(csi, max_power, noise_floor, check=False)
@@ -49,24 +75,20 @@ class PowerPolicy(nn.Module):
         _checks.nonnegative("noise_floor", floor, strict=True)
         antennas, ues = csi.h.shape[-2:]
         unit = cap.unsqueeze(-2) / floor.unsqueeze(-1)
-        # Each link's SNR at full power, where all below -80 dB are alike, and what the RRH's links leak into it.
-        unit_channel = csi.h * unit.sqrt().unsqueeze(-2)
-        overlap = (unit_channel.mH @ unit_channel).abs() / antennas
-        snr = overlap.diagonal(dim1=-2, dim2=-1) + 1e-8
-        leak = (overlap * (overlap / snr.unsqueeze(-1))).sum(-1) + 1e-8
-        error = csi._white_error().mul(unit).add(snr, alpha=0.01)
-        by_ue, by_rrh = snr.sum(-2, True), snr.sum(-1, True)
-        levels = torch.broadcast_tensors(
-            snr, by_ue, by_rrh, leak, error, snr.new_full((), antennas), snr.new_full((), ues)
-        )
-        x = self.embed((torch.stack(levels, -1).log() / 4).to(self.head.weight.dtype))
-        for layer in self.layers:
+        channel, error = csi.h * unit.sqrt().unsqueeze(-2), csi._white_error() * unit
+        # Each link's SNR at full power, and what the other links of its RRH leak into it.
+        overlap = (channel.mH @ channel).abs() / antennas
+        snr = overlap.diagonal(dim1=-2, dim2=-1) + _FAINT
+        leak = (overlap * (overlap / snr.unsqueeze(-1))).sum(-1) + _FAINT
+        sizes = snr.new_full((), antennas), snr.new_full((), ues)
+        levels = snr, snr.sum(-2, True), snr.sum(-1, True), leak, error.add(snr, alpha=0.01), *sizes
+        x = self.embed((torch.stack(torch.broadcast_tensors(*levels), -1).log() / 4).to(self.head.weight.dtype))
+        for number, layer in enumerate(self.layers):
+            if number == len(self.layers) // 2:
+                with torch.no_grad():
+                    power, noise = self._decide(x, snr)
+                    seen = _appraise(sindr(CSI(channel, error), power, noise, self.receiver), power, noise)
+                x = x + self.feedback(seen.to(x.dtype))
             x = layer(x)
-        to_power, to_dither = self.head(x).to(snr.dtype).unbind(-1)
-        # The outputs correct fractional power control, and dither that holds each RRH near 0 dB.
-        by_ue = by_ue.squeeze(-2)
-        heard = by_ue > 1.01e-8 * snr.shape[-2]
-        level = (to_power.mean(-2) - by_ue.log() / 2).where(heard, -1e9)
-        fraction = (level - level.amax(-1, True)).exp() * heard
-        wanted = (snr * fraction.unsqueeze(-2)).sum(-1) * to_dither.mean(-1).clamp(max=20).exp()
-        return cap * fraction, floor * wanted.hypot(wanted.new_ones(()))
+        fraction, excess = self._decide(x, snr)
+        return cap * fraction, floor * excess

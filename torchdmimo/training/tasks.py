@@ -39,12 +39,11 @@ class PolicyTask(Task):
     """A :class:`nn.PowerPolicy` on a smooth form of the least log SINDR. It needs no labels."""
 
     def __init__(self, plan: Plan, receiver: str, width: int, layers: int) -> None:
-        super().__init__(plan, "policy", width=width, layers=layers)
-        self.receiver = receiver
+        super().__init__(plan, "policy", receiver=receiver, width=width, layers=layers)
 
     def measure(self, batch: Batch) -> tuple[Tensor, dict[str, Tensor]]:
         power, noise = self.model(batch.csi, batch.cap, batch.floor)
-        log_sindr = safe_log(functional.sindr(batch.csi, power, noise, self.receiver))
+        log_sindr = safe_log(functional.sindr(batch.csi, power, noise, self.model.receiver))
         return (-50 * log_sindr).logsumexp(-1).mean() / 50, {"min_sindr": log_sindr.amin(-1).mean().exp()}
 
 
