@@ -159,6 +159,6 @@ def test_training_on_the_symbol_loss_lowers_it(command):
         logged["validation/loss"][-1] < logged["validation/loss"][0]
         and logged["validation/ser"][-1] < logged["validation/ser"][0]
     )
-    assert len(command.result()["error_rates"]) == 4 and isinstance(
+    assert len(command.result()["error_rates"]) == 6 and isinstance(
         td.load_model("out/last.ckpt").receiver, td.nn.UnfoldedDetector
     )

@@ -12,8 +12,8 @@ from numba.core.caching import FunctionCache
 from numba.core.ccallback import CFunc
 from numba.core.types import CPointer, int64, unliteral, void
 
-# Sums may be reordered, which vectorises them. NaN and infinity keep their meaning.
-_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "error_model": "numpy"}
+# No fastmath: freshly compiled and cached code are optimised apart, and would then round differently.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy"}
 _njit: Any = numba.njit
 
 _SOURCES = hashlib.sha256(b"".join(p.read_bytes() for p in sorted(Path(__file__).parents[1].rglob("*.py"))))
