@@ -12,6 +12,8 @@ from .simd import load, store
 
 # The fall of the error in one pass that counts as fast convergence.
 _FAST = 0.05
+# Columns share their search directions in blocks of this many, which saves passes at a cost linear in K.
+_BLOCK = 4
 
 
 @inner
@@ -64,6 +66,44 @@ def _woodbury(basis: Any, weight: Any) -> Any:
 
 
 @inner
+def _subtract(target: Any, source: Any, re: float, im: float, first: int, n: int) -> None:
+    """``target -= (re + j im) source`` for two planar rows, from about entry ``first`` on."""
+    for i in range(first - first % simd.lanes(source), n, simd.lanes(source)):
+        a, b = load(source, i), load(source, n + i)
+        store(target, i, load(target, i) - re * a + im * b)
+        store(target, n + i, load(target, n + i) - re * b - im * a)
+
+
+@inner
+def _dot(x: Any, y: Any, scale: float, n: int) -> tuple[float, float]:
+    """The real and imaginary parts of ``scale x^H y``."""
+    re = im = simd.zero(x)
+    for i in range(0, n, simd.lanes(x)):
+        a, b, c, d = load(x, i), load(x, n + i), load(y, i), load(y, n + i)
+        re, im = re + (a * c + b * d), im + (a * d - b * c)
+    return scale * simd.total(re), scale * simd.total(im)
+
+
+@inner
+def _conjugate(direction: Any, image: Any, least: float, curvature: Any, reciprocal: Any) -> None:
+    """Make the directions of each block orthogonal under ``C_r``, whose products with them are ``image``.
+
+    Gives each one's ``curvature`` before that, and its ``reciprocal`` after: 0 if less than the share
+    ``least`` is left, as for two UEs with the same channel.
+    """
+    n = direction.shape[2]
+    for k in range(len(direction)):
+        d, q = start(direction, k), start(image, k)
+        curvature[k] = real_dot(d, q, n)
+        for j in range(k - k % _BLOCK, k):
+            re, im = _dot(start(image, j), d, reciprocal[j], n)
+            _subtract(d, start(direction, j), re, im, 0, n)
+            _subtract(q, start(image, j), re, im, 0, n)
+        left = real_dot(d, q, n)
+        reciprocal[k] = 1 / left if left > least * curvature[k] > 0 else 0.0
+
+
+@inner
 def conjugate_gradients(
     team: Any,
     single: bool,
@@ -83,8 +123,8 @@ def conjugate_gradients(
     rank, _, n = basis.shape
     inverse, factor = _woodbury(basis, weight)
     residual, direction, image = planar.zeros(rank, n), planar.zeros(rank, n), planar.zeros(rank, n)
-    spare, error, guess = planar.zeros(1, n), np.empty(rank), np.empty(rank)
-    z = start(spare, 0)
+    following = planar.zeros(rank, n)
+    error, guess, curvature, reciprocal = np.empty(rank), np.empty(rank), np.empty(rank), np.empty(rank)
     for k in range(rank):
         r, d = start(residual, k), start(direction, k)
         mix(r, 1.0, start(basis, k), 0.0, r, n)
@@ -97,23 +137,27 @@ def conjugate_gradients(
     count, done = 0, False
     while not done and count < limit:
         multiply(team, single, antennas, basis, weight, direction, image)
+        _conjugate(direction, image, 1e-4 if single else 1e-8, curvature, reciprocal)
         count, done = count + 1, True
         for k in range(rank):
-            r, d, x = start(residual, k), start(direction, k), start(w, k)
-            curvature = real_dot(d, start(image, k), n)
-            step = real_dot(d, r, n) / curvature if curvature > 0 else 0.0
-            mix(x, 1.0, x, step, d, n)
-            mix(r, 1.0, r, -step, start(image, k), n)
+            r, z, x = start(residual, k), start(following, k), start(w, k)
+            first = k - k % _BLOCK
+            for j in range(first, min(first + _BLOCK, rank)):
+                re, im = _dot(start(direction, j), r, reciprocal[j], n)
+                _subtract(x, start(direction, j), -re, -im, 0, n)
+                _subtract(r, start(image, j), re, im, 0, n)
             _precondition(start(inverse, 0), start(factor, 0), rank, r, z, n)
             new, gain = real_dot(r, z, n), real_dot(x, start(basis, k), n)
-            # A converged column goes on for free, but not so far that float32 underflows.
-            alive = 1.0 if new > 1e-30 else 0.0
-            rate = alive * new / error[k]
-            mix(d, alive, z, rate, d, n)
+            for j in range(first, min(first + _BLOCK, rank)):
+                re, im = _dot(start(image, j), z, reciprocal[j], n)
+                _subtract(z, start(direction, j), re, im, 0, n)
+            if new <= 1e-30:  # A converged column goes on for free, but not so far that float32 underflows.
+                mix(z, 0.0, z, 0.0, z, n)
             # While the error falls this fast, the next step's length is close to the last one's.
-            guess[k] = step if 0 < rate < _FAST else 0.0
+            guess[k] = error[k] / curvature[k] if 1e-30 < new < _FAST * error[k] < np.inf else 0.0
             error[k] = max(new, 1e-30)
             done = done and new * (_FAST if guess[k] else 1.0) <= tolerance * gain * (1 - LAW * weight[k] * gain)
+        direction, following = following, direction
     for k in range(rank):
         x, r, d = start(w, k), start(residual, k), start(direction, k)
         # Take that step unchecked, which saves a pass. Its curvature is error / guess.
@@ -121,17 +165,8 @@ def conjugate_gradients(
         output += guess[k] * (2 * (real_dot(d, start(basis, k), n) - real_dot(d, r, n)) + error[k])
         mix(x, 1.0, x, guess[k], d, n)
         mix(x, real_dot(x, start(basis, k), n) / output if output > 0 else 0.0, x, 0.0, x, n)
-    simd.keep((inverse, factor, residual, direction, image, spare))
+    simd.keep((inverse, factor, residual, direction, image, following))
     return count if done else -count
-
-
-@inner
-def _subtract(target: Any, source: Any, re: float, im: float, first: int, n: int) -> None:
-    """``target -= (re + j im) source`` for two planar rows, from about entry ``first`` on."""
-    for i in range(first - first % simd.lanes(source), n, simd.lanes(source)):
-        a, b = load(source, i), load(source, n + i)
-        store(target, i, load(target, i) - re * a + im * b)
-        store(target, n + i, load(target, n + i) - re * b - im * a)
 
 
 @inner
