@@ -94,7 +94,8 @@ def forward(
         if np.isnan(top):
             continue
         fast = single and top < SATURATED
-        if mmse and antennas <= min(4 * len(weight), 512) and eliminate(team, fast, antennas, basis, weight, state[p]):
+        direct = antennas <= min(4 * len(weight), 128 if fast else 256)
+        if mmse and direct and eliminate(team, fast, antennas, basis, weight, state[p]):
             count[p] = 1
         elif mmse:
             # Few UEs deep in saturation have a nearly flat SINDR, whose small gradient needs better weights.
