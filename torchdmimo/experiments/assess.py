@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .. import functional, nn
 from ..functional._link import interval
+from ..functional._units import linear_to_db
 from . import config as configs
 from .evaluate import Record, count_errors, fractional_power, optimise
 from .network import Draws, Network
@@ -102,7 +103,7 @@ def assess(stream: Stream, model: Any) -> tuple[Record, str]:
     power, noise = model()
     sindr = functional.sindr(draws.csi, power, noise, config.receiver).mean(0)
     record: Record = {"power_mw": power.tolist(), "noise_power_mw": noise.tolist(), "sindr": sindr.tolist()}
-    record["dither_db"] = (10 * (noise / network.floor).log10()).tolist()
+    record["dither_db"] = linear_to_db(noise / network.floor).tolist()
     text = (f"Mean SINDR over {len(draws.h)} unseen draws\n" if config.train.stream else "") + table(record)
     if network.target is not None:
         record["feasible"] = bool((sindr >= network.target).all())

@@ -8,6 +8,7 @@ from torch import Tensor
 from .. import functional, nn, optim
 from ..functional._csi import CSI
 from ..functional._model import ratio
+from ..functional._units import linear_to_db
 from ..optim._problem import Writer
 from ..training.checkpoint import Setting, load_model
 from .network import Draws, Network, generator
@@ -75,7 +76,7 @@ def solution_records(network: Network, rows: range, solution: optim.Solution) ->
         "draw": [network.numbers[row] for row in rows],
         "power_mw": solution.power.tolist(),
         "noise_power_mw": solution.noise_power.tolist(),
-        "dither_db": (10 * (solution.noise_power / network.floor.to(solution.noise_power)).log10()).tolist(),
+        "dither_db": linear_to_db(solution.noise_power / network.floor.to(solution.noise_power)).tolist(),
         "sindr": solution.sindr.tolist(),
         "feasible": solution.feasible.tolist(),
         "status": solution.status,

@@ -100,6 +100,11 @@ class Network:
                 "set noise_normalized: true if it is divided by the noise (in mW), or false to take it as it is"
             )
 
+    @property
+    def bound(self) -> Tensor:
+        """The caps, infinite if the config gives none."""
+        return torch.full((self.ues,), torch.inf) if self.cap is None else self.cap
+
     def _each(self, key: str, values: list[float], count: int, what: str) -> Tensor:
         if len(values) not in (1, count):
             raise ValueError(f"{key} has {len(values)} values, but there are {count} {what}")

@@ -28,7 +28,7 @@ class Stream:
         if options.stream and config.file and len(self.network.numbers) < 5:
             raise ValueError(f"train.stream needs at least 5 draws, but the file gives {len(self.network.numbers)}")
         self._networks: dict[tuple[int, ...], Network] = {(): self.network}
-        self._first = self.network.draws(range(1))
+        self.first = self.network.draws(range(1))
         for key, values in options.vary.items():
             for value in values:
                 configs.change(config, {key: value})
@@ -45,21 +45,20 @@ class Stream:
     def test_draws(self) -> Draws:
         options, network = self.config.train, self.network
         if not options.stream:
-            return self._first
+            return self.first
         rows = range(len(network.numbers))[4::5] if self.config.file else range(options.test_draws)
         return network.draws(rows[: options.test_draws], "test")
 
-    def __call__(self, split: str, step: int, rank: int, processes: int) -> Batch:
+    def __call__(self, split: str, step: int, rank: int) -> Batch:
         options, rng = self.config.train, generator(self.config.seed, split, step, rank)
-        network, draws = self._network(step) if split == "train" else self.network, self._first
+        network, draws = self._network(step) if split == "train" else self.network, self.first
         if options.stream:
             rows = [0] * options.batch_size
             if self.config.file:
                 pool = [row for row in range(len(network.numbers)) if (row % 5 == 4) != (split == "train")]
                 rows = [pool[i] for i in torch.randint(len(pool), (options.batch_size,), generator=rng)]
             draws = network.sample(rows, rng)
-        cap = torch.full((network.ues,), torch.inf) if network.cap is None else network.cap
-        batch = Batch(draws.h, draws.csi, cap, network.floor, rng)
+        batch = Batch(draws.h, draws.csi, network.bound, network.floor, rng)
         if options.task == "detector":
             solution = optimise(network, draws.csi)
             batch.power, batch.noise = solution.power, solution.noise_power

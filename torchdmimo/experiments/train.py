@@ -37,10 +37,9 @@ def _optimizer(config: Config) -> Callable[[list[torch.nn.Parameter]], torch.opt
 def _start(config: Config, stream: Stream) -> Lagrangian:
     """The gradient method's first point, on the first draw."""
     network = stream.network
-    cap = torch.full((network.ues,), torch.inf) if network.cap is None else network.cap
     target = None if network.target is None else network.target[None]
     problem = Problem(
-        network.draws(range(1)).csi, target, cap[None], network.floor[None], config.receiver, config.dither
+        stream.first.csi, target, network.bound[None], network.floor[None], config.receiver, config.dither
     )
     if not problem.served.all():
         raise ValueError(

@@ -8,7 +8,7 @@ from torch import Tensor
 from .. import _checks
 from .._checks import Values
 from ._descent import Descent, descend, quiet_start
-from ._problem import Outcome, Problem
+from ._problem import Outcome, Problem, pick
 from ._solution import Stop
 
 # Fine-tuning: the first step in log noise power, the dual step, and the idle rounds after which it ends.
@@ -34,8 +34,7 @@ def dither_rule(gain: Tensor, noise_floor: Values, theta: Values) -> Tensor:
 
 
 def _where(mask: Tensor, a: Descent, b: Descent) -> Descent:
-    pairs = ((getattr(a, f.name), getattr(b, f.name)) for f in fields(a))
-    return Descent(*(x.where(mask.view(-1, *[1] * (x.ndim - 1)), y) for x, y in pairs))
+    return Descent(*(pick(mask, getattr(a, f.name), getattr(b, f.name)) for f in fields(a)))
 
 
 def _rows(found: Descent, rows: Tensor | slice) -> Descent:
@@ -138,8 +137,9 @@ class BCD:
             # A descent only raises powers, so it starts from below.
             trial = self._descend(problem, index, floor * (excess + move).relu().exp(), now.power / 2)
             gain = _cost(problem, index, now) - _cost(problem, index, trial)
+            kept = _where(gain > 0, trial, now)
             for field in fields(best):
-                getattr(best, field.name)[index] = getattr(_where(gain > 0, trial, now), field.name)
+                getattr(best, field.name)[index] = getattr(kept, field.name)
             step[index], idle[index] = (
                 step[index].where(gain > 0, step[index] / 2),
                 (idle[index] + 1) * (gain <= self.tolerance),
@@ -149,7 +149,7 @@ class BCD:
     def _solve(self, problem: Problem) -> Outcome:
         if problem.initial is not None:
             power, noise = problem.initial
-            best = self._descend(problem, problem.everyone, noise.clone(), power / 2)
+            best = self._descend(problem, problem.everyone, noise, power / 2)
         elif problem.dither:
             best = self._ternary(problem)
         else:

@@ -10,7 +10,7 @@ from torch import Tensor
 from .. import _checks, nn
 from ..functional._sindr import sindr
 from ..nn._losses import FORMS
-from ._problem import Outcome, Problem
+from ._problem import Outcome, Problem, pick
 from ._solution import Stop
 from ._starts import balanced, matched_dither, tier_powers
 
@@ -127,8 +127,8 @@ class Gradient:
             problem.log(problem.everyone, power, noise, values)
             cost = problem.cost(problem.everyone, power, problem.ratio(problem.everyone, values).amin(-1) / _ROUNDING)
             better = (cost < best.cost) & unsettled
-            best.power = power.detach().where(better.unsqueeze(-1), best.power)
-            best.noise = noise.detach().where(better.unsqueeze(-1), best.noise)
+            best.power = pick(better, power.detach(), best.power)
+            best.noise = pick(better, noise.detach(), best.noise)
             best.cost = cost.detach().where(better, best.cost)
             costs.append(cost.detach())
             return loss

@@ -22,6 +22,11 @@ class Writer(Protocol):
     def add_scalar(self, tag: str, scalar_value: Any, global_step: int) -> None: ...
 
 
+def pick(mask: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """Rows of ``a`` where ``mask [P]`` holds, and otherwise of ``b``."""
+    return a.where(mask.view(-1, *[1] * (a.ndim - 1)), b)
+
+
 def scalars(power: Tensor, noise: Tensor, floor: Tensor, sindr: Tensor) -> dict[str, Tensor]:
     """The TensorBoard tags of one operating point."""
     tags = {"summary/min_sindr": sindr.min(), "summary/sum_power_dbm": 10 * power.sum().log10()}

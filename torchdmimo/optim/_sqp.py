@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._problem import Problem
+from ._problem import Problem, pick
 from ._qp import solve_step
 
 # The most that a step pays, in log power, to gain one unit of log SINDR.
@@ -55,10 +55,6 @@ class Found:
     converged: Tensor
 
 
-def _pick(mask: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    return a.where(mask.view(-1, *[1] * (a.ndim - 1)), b)
-
-
 def _bfgs(hessian: Tensor, step: Tensor, change: Tensor) -> Tensor:
     """Powell's damped update, which stays positive definite."""
     image = (hessian * step.unsqueeze(-2)).sum(-1)
@@ -67,7 +63,7 @@ def _bfgs(hessian: Tensor, step: Tensor, change: Tensor) -> Tensor:
     change = mix * change + (1 - mix) * image
     up, down = change * (step * change).sum(-1, keepdim=True).rsqrt(), image * model.rsqrt()
     new = hessian + up.unsqueeze(-1) * up.unsqueeze(-2) - down.unsqueeze(-1) * down.unsqueeze(-2)
-    return _pick(new.sum((-2, -1)).isfinite() & (step.abs().amax(-1) > 1e-5), new, hessian)
+    return pick(new.sum((-2, -1)).isfinite() & (step.abs().amax(-1) > 1e-5), new, hessian)
 
 
 class Search:
@@ -159,7 +155,7 @@ class Search:
         )
         runs.scale = total if self.thrift else runs.scale
         for name, value in trial.items():
-            setattr(runs, name, value if name == "warm" else _pick(accept, value, getattr(runs, name)))
+            setattr(runs, name, value if name == "warm" else pick(accept, value, getattr(runs, name)))
         return trial, (runs.promise < self.tolerance * total) | (runs.radius < 1e-6)
 
     def _redundant(self, runs: _Runs, table: Tensor, values: Tensor, estimate: Tensor) -> Tensor:
@@ -207,7 +203,7 @@ class Search:
         unfinished, done = torch.zeros_like(best, dtype=torch.bool), torch.zeros_like(index, dtype=torch.bool)
         for iteration in range(iterations + 1):
             at, value = (runs.index, runs.slot), self._value(trial)
-            best_x[at], best[at] = _pick(value < best[at], trial["x"], best_x[at]), value.minimum(best[at])
+            best_x[at], best[at] = pick(value < best[at], trial["x"], best_x[at]), value.minimum(best[at])
             if iteration:
                 estimate = runs.cost - runs.scale * runs.slack.amin(-1)
                 behind = estimate - best.amin(-1)[runs.index]

@@ -31,5 +31,5 @@ class Batch:
         return Batch(h, self.csi.to(device, dtype), cap, floor, self.generator, *rest)
 
 
-# source(split, step, rank, processes). A batch depends on those alone, which makes resuming exact.
-Source = Callable[[str, int, int, int], Batch]
+# source(split, step, rank). A batch depends on those alone, which makes resuming exact.
+Source = Callable[[str, int, int], Batch]
