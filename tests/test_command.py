@@ -1,8 +1,10 @@
 """Configs as people type them, and ``torchdmimo solve``."""
 
+import logging
 import math
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +13,7 @@ import torch
 from reference import close, drop
 
 import torchdmimo as td
+from torchdmimo import cli
 from torchdmimo.experiments import config as configs
 
 SMALL = ("solve", "max_min", "--scenario.antennas=6")
@@ -154,6 +157,27 @@ def test_another_configs_folder_is_left_alone(command, refused):
     Path("theirs").mkdir()
     Path("theirs/result.json").write_text("{}")
     assert "would overwrite" in refused(*SMALL, "--out", "theirs")
+
+
+def test_warnings_are_single_lines_and_come_once(command, monkeypatch):
+    def work(_):
+        for _ in range(2):
+            warnings.warn("two\n  lines", stacklevel=1)
+            logging.getLogger("torchdmimo.part").warning("%d logged", 1)
+        logging.getLogger("torchdmimo").info("news")
+        return 0
+
+    monkeypatch.setattr(cli, "_run", work)
+    for _ in range(2):
+        assert command() == 0
+        assert command.err == "torchdmimo: warning: two lines\ntorchdmimo: warning: 1 logged\ntorchdmimo: news\n"
+
+
+@pytest.mark.parametrize("warning", [DeprecationWarning("old"), FutureWarning("old"), UserWarning("x is\nDeprecated")])
+def test_deprecations_are_left_to_the_callers_filters(command, monkeypatch, warning):
+    monkeypatch.setattr(cli, "_run", lambda _: warnings.warn(warning, stacklevel=1))
+    with pytest.raises(type(warning)):
+        command()
 
 
 def test_help_and_version_do_not_load_torch():

@@ -3,9 +3,13 @@
 import argparse
 import logging
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NoReturn
+
+from tqdm import tqdm
 
 from ._version import __version__
 
@@ -113,22 +117,54 @@ def _run(arguments: Sequence[str]) -> int:
     return 0
 
 
-def _fail(message: object, code: int) -> int:
+def _say(message: object) -> None:
+    """One line on standard error, clear of any progress bar."""
     line = "".join(c if c.isprintable() else " " for c in str(message))
-    print(f"torchdmimo: {line}", file=sys.stderr)
+    tqdm.write(f"torchdmimo: {line}", file=sys.stderr)
+
+
+def _fail(message: object, code: int) -> int:
+    _say(message)
     return code
 
 
 class _Notices(logging.Handler):
+    """Shows the library's log records, and each warning's text once."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.warned: set[str] = set()
+
+    def warn(self, message: object, *_: object, **__: object) -> None:
+        if (text := " ".join(str(message).split())) not in self.warned:
+            self.warned.add(text)
+            _say(f"warning: {text}")
+
     def emit(self, record: logging.LogRecord) -> None:
-        print(f"\rtorchdmimo: {record.getMessage()}", file=sys.stderr)
+        (self.warn if record.levelno >= logging.WARNING else _say)(record.getMessage())
+
+
+@contextmanager
+def _notices() -> Iterator[None]:
+    log, notices = logging.getLogger("torchdmimo"), _Notices()
+    handlers, level, propagate = log.handlers, log.level, log.propagate
+    log.handlers, log.propagate = [notices], False
+    log.setLevel(logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            # Deprecations stay with the caller's filters, also those that torch raises as a UserWarning.
+            warnings.filterwarnings("always", "(?s)(?!.*deprecat)", UserWarning)
+            warnings.showwarning = notices.warn
+            yield
+    finally:
+        log.handlers, log.propagate = handlers, propagate
+        log.setLevel(level)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    log = logging.getLogger("torchdmimo")
-    log.handlers, log.level, log.propagate = [_Notices()], logging.INFO, False
     try:
-        return _run(sys.argv[1:] if arguments is None else arguments)
+        with _notices():
+            return _run(sys.argv[1:] if arguments is None else arguments)
     except (ValueError, MemoryError) as error:
         return _fail(f"error: {error}" if str(error) else "error: out of memory", _BAD_INPUT)
     except OSError as error:
