@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import os
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -111,8 +112,11 @@ def _run(arguments: Sequence[str]) -> int:
 
         sweep(config, out)
     else:
+        from .experiments import unused
         from .experiments.train import train
 
+        if all(os.environ.get(rank, "0") == "0" for rank in ("RANK", "LOCAL_RANK", "SLURM_PROCID")):
+            unused.warn(unused.in_training(config))
         train(config, out, args.ckpt_path)
     return 0
 

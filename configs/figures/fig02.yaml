@@ -3,7 +3,7 @@ version: 1
 method: fixed
 max_power_dbm: 0
 draws: 32
-scenario: {layout: line, rrhs: 2, antennas: 128, ues: 1, distance: 0}
+scenario: {layout: line, rrhs: 2, antennas: 128, ues: 1}
 sweep:
   key: scenario.distance
   values: [0, 5, 10, 15, 20, 25, 30, 35, 40, 45, 50, 55, 60, 65, 70, 75, 80, 85, 90, 95, 100]

@@ -49,6 +49,21 @@ def flatten(raw: dict[str, Any]) -> dict[str, Any]:
     return flat
 
 
+def value_of(config: Config, key: str) -> Any:
+    """The value of a dotted key; None if its section is absent."""
+    section, _, leaf = key.partition(".")
+    value = getattr(config, section)
+    if not leaf or value is None:
+        return value
+    return value.get(leaf) if isinstance(value, dict) else getattr(value, leaf)
+
+
+def given(config: Config) -> dict[str, Any]:
+    """The keys that were written with a value, be it the default."""
+    flat = flatten(config.model_dump(exclude_unset=True))
+    return {key: value for key, value in flat.items() if value not in (None, {})}
+
+
 def _anchor(key: str, value: Any, folder: Path) -> Any:
     if key not in PATH_KEYS or not isinstance(value, str | list):
         return value
@@ -78,7 +93,7 @@ def _unknown(key: str) -> str:
     return f"unknown key {key!r}" + (f"; did you mean {' or '.join(matches)}?" if matches else "")
 
 
-def _build(flat: dict[str, Any]) -> Config:
+def build(flat: dict[str, Any]) -> Config:
     if isinstance(version := flat.get("version"), int) and version > VERSION:
         raise ValueError(f"the config has version {version}; this release reads {VERSION}, so upgrade it")
     nested: dict[str, Any] = {}
@@ -107,7 +122,7 @@ def _build(flat: dict[str, Any]) -> Config:
 
 def change(config: Config, changes: dict[str, Any]) -> Config:
     """A checked copy with some keys replaced."""
-    return _build(flatten(config.model_dump(exclude_defaults=True)) | flatten(changes))
+    return build(flatten(config.model_dump(exclude_defaults=True)) | flatten(changes))
 
 
 def locate(name: str) -> Path:
@@ -128,6 +143,9 @@ def load(path: Path, overrides: dict[str, str], quick: bool = False) -> Config:
     if "\N{REPLACEMENT CHARACTER}" in str(raw):  # In a comment it does no harm.
         raise ValueError(f"{path} has characters that are not UTF-8; save it as UTF-8")
     flat = _anchored(raw, path.parent)
+    if path.resolve().parent == bundled().resolve():  # The defaults that these spell out are not the user's settings.
+        defaults = flatten(Config.model_construct().model_dump())
+        flat = {key: value for key, value in flat.items() if defaults.get(key) not in (value, [value])}
     if quick and isinstance(flat.get("sweep.quick"), dict):
         flat |= _anchored(flat["sweep.quick"], path.parent, flat.get("sweep.key"))
     # A path is taken as typed, since it may hold a colon or a hash.
@@ -137,4 +155,4 @@ def load(path: Path, overrides: dict[str, str], quick: bool = False) -> Config:
         else yaml_text.parse(text, f"--{key}")
         for key, text in overrides.items()
     }
-    return _build(flat | _anchored(typed, Path.cwd(), flat.get("sweep.key")))
+    return build(flat | _anchored(typed, Path.cwd(), flat.get("sweep.key")))

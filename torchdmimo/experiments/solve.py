@@ -4,7 +4,7 @@ import statistics
 from pathlib import Path
 
 from ..functional._units import linear_to_db
-from . import runner, store
+from . import runner, store, unused
 from .cluster import Cluster
 from .evaluate import Record
 from .schema import Config
@@ -29,6 +29,8 @@ def solve(config: Config, out: Path) -> bool:
     """Write ``result.json``, and say whether every draw was feasible."""
     units, cluster = runner.plan(config, out / "points"), Cluster(config.device)
     cluster.first(lambda: store.claim(out, "solve", config))
+    if cluster.rank == 0:
+        unused.warn(unused.in_solve(config))
     runner.run(units, cluster, "solve")
     if cluster.rank:
         return True

@@ -2,10 +2,12 @@
 
 import re
 import time
+import warnings
+from dataclasses import replace
 from pathlib import Path
 
 from . import config as configs
-from . import plot, report, runner, store
+from . import plot, report, runner, store, unused
 from .cluster import Cluster
 from .schema import Config
 
@@ -38,10 +40,19 @@ def _points(config: Config) -> tuple[str, list[report.Point]]:
     return metric, points
 
 
-def _run(config: Config, out: Path, folder: Path, cluster: Cluster) -> None:
+def _unused(config: Config, points: list[report.Point]) -> list[unused.Unused]:
+    curves: dict[str, list[Config]] = {}
+    for point in points:
+        curves.setdefault(point.curve, []).append(point.config)
+    return unused.in_sweep(config, curves)
+
+
+def _run(config: Config, out: Path, folder: Path, cluster: Cluster, warn: bool) -> None:
     start, (metric, points) = time.perf_counter(), _points(config)
     plans = [runner.plan(point.config, folder) for point in points]
     cluster.first(lambda: store.claim(out, "sweep", config))
+    if warn and cluster.rank == 0:
+        unused.warn(_unused(config, points))
     runner.run([unit for units in plans for unit in units], cluster, out.name)
     if cluster.rank == 0:
         assert config.sweep is not None
@@ -58,7 +69,7 @@ def _run(config: Config, out: Path, folder: Path, cluster: Cluster) -> None:
 
 
 def sweep(config: Config, out: Path) -> None:
-    _run(config, out, out / "points", Cluster(config.device))
+    _run(config, out, out / "points", Cluster(config.device), warn=True)
 
 
 def _figure(name: str, figures: dict[int, Path]) -> Path:
@@ -72,6 +83,23 @@ def _figure(name: str, figures: dict[int, Path]) -> Path:
     return figures[int(match[1])]
 
 
+def _warn_of_figures(chosen: dict[Path, Config], overrides: dict[str, str], quick: bool) -> None:
+    """An override goes to all the figures, so it is enough that it counts in one."""
+    found = {folder: _unused(config, _points(config)[1]) for folder, config in chosen.items()}
+    idle = [{item.key for item in items if not item.varied} for items in found.values()]
+    counting = set(overrides) - set.intersection(*idle)
+    for folder, config in chosen.items():
+        assert config.sweep is not None
+        if quick and not config.sweep.quick:
+            warnings.warn(f"{folder.name}: --quick has no effect: it counts only with sweep.quick", stacklevel=1)
+        quickened = configs.flatten(config.sweep.quick).keys() - overrides.keys() if quick else ()
+        items = [item for item in found[folder] if item.varied or item.key not in counting]
+        unused.warn(
+            (replace(i, place="in sweep.quick") if i.key in quickened and not i.varied else i for i in items),
+            folder.name,
+        )
+
+
 def reproduce(names: list[str], overrides: dict[str, str], quick: bool, out: Path) -> None:
     figures = {int(path.stem[3:]): path for path in sorted((configs.bundled() / "figures").glob("fig*.yaml"))}
     paths = [_figure(part, figures) for name in names for part in name.split(",")] or figures.values()
@@ -80,5 +108,7 @@ def reproduce(names: list[str], overrides: dict[str, str], quick: bool, out: Pat
         _points(config)
         store.check(folder, "sweep", config)
     cluster = Cluster(next(iter(chosen.values())).device)
+    if cluster.rank == 0:
+        _warn_of_figures(chosen, overrides, quick)
     for folder, config in chosen.items():
-        _run(config, folder, out / "points", cluster)
+        _run(config, folder, out / "points", cluster, warn=False)
