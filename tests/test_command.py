@@ -1,5 +1,6 @@
 """Configs as people type them, and ``torchdmimo solve``."""
 
+import json
 import logging
 import math
 import subprocess
@@ -15,6 +16,7 @@ from reference import close, drop
 import torchdmimo as td
 from torchdmimo import cli
 from torchdmimo.experiments import config as configs
+from torchdmimo.experiments import evaluate
 
 SMALL = ("solve", "max_min", "--scenario.antennas=6")
 CLEAN = "receiver: bmrc\nmax_power_dbm: 20\nscenario:\n  antennas: 6\nestimation:\n  kind: nmse\n  nmse: 0.001\n"
@@ -157,6 +159,19 @@ def test_another_configs_folder_is_left_alone(command, refused):
     Path("theirs").mkdir()
     Path("theirs/result.json").write_text("{}")
     assert "would overwrite" in refused(*SMALL, "--out", "theirs")
+
+
+def test_points_of_another_release_are_reused_with_a_line(command, monkeypatch):
+    arguments = (*SMALL, "--method=fixed", "--link.detector=bmrc", "--out", "out")
+    assert command(*arguments) == command(*arguments) == 0 and "reusing" not in command.err
+    before, points = command.result(), {path: path.read_text() for path in Path("out/points").iterdir()}
+    monkeypatch.delattr(evaluate, "optimise")
+    assert len(points) == 2  # The optimum, and what the detector makes of it.
+    for path, text in points.items():
+        path.write_text(json.dumps(json.loads(text) | {"torchdmimo": "0.0.1"}))
+        assert command(*arguments) == 0 and command.result() == before
+        assert "1 saved point of torchdmimo 0.0.1" in command.err and f"remove {path.parent}" in command.err
+        path.write_text(text)
 
 
 def test_warnings_are_single_lines_and_come_once(command, monkeypatch):

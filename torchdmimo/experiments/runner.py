@@ -2,6 +2,7 @@
 
 import sys
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from typing import Any
 
 from tqdm import tqdm
 
+from .._version import __version__
 from . import evaluate, store
 from .cluster import Cluster
 from .evaluate import Record
@@ -64,8 +66,21 @@ def _compute(unit: Unit, cluster: Cluster) -> None:
         store.write_json(unit.final, "point", {"seconds": time.perf_counter() - start, "draws": records})
 
 
+def _announce_reuse(units: list[Unit]) -> None:
+    """An optimum counts too, since error counts that are added to it later carry the later version."""
+    if older := store.other_releases({path for unit in units for path in (unit.solved, unit.final)}):
+        warnings.warn(
+            f"reusing {len(older)} saved point{'s' * (len(older) > 1)} of torchdmimo "
+            f"{' and '.join(sorted(set(older.values())))}, whose numbers may differ from this {__version__}'s; "
+            f"to recompute, remove {units[0].final.parent} or choose another --out",
+            stacklevel=1,
+        )
+
+
 def run(units: list[Unit], cluster: Cluster, label: str) -> None:
     """Units that share an optimum go to one process, which finds it once."""
+    if cluster.rank == 0:
+        _announce_reuse(units)
     groups: dict[Path, list[Unit]] = {}
     for index in cluster.first(lambda: [i for i, unit in enumerate(units) if not unit.final.exists()]):
         groups.setdefault(units[index].solved, []).append(units[index])

@@ -2,6 +2,8 @@
 
 import hashlib
 import json
+from collections.abc import Iterable
+from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -77,6 +79,15 @@ def read_json(path: Path, kind: str) -> dict[str, Any]:
             f"{path} has format version {content.get('version')}; this release reads {VERSION}, so upgrade it"
         )
     return content
+
+
+def other_releases(points: Iterable[Path]) -> dict[Path, str]:
+    """The saved points that another release computed, each with its version."""
+    versions = {}
+    for path in points:
+        with suppress(FileNotFoundError, ValueError):  # A damaged point is refused when it is needed.
+            versions[path] = str(read_json(path, "point").get("torchdmimo", "of unknown version"))
+    return {path: version for path, version in versions.items() if version != __version__}
 
 
 def check(out: Path, command: str, config: Config) -> dict[str, Any]:
