@@ -3,6 +3,7 @@
 import argparse
 import logging
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -15,11 +16,12 @@ from tqdm import tqdm
 from ._version import __version__
 
 _BAD_INPUT, _NOT_FEASIBLE = 2, 3
+_OWN_FLAGS, _OWN_OPTIONS = ("quick", "help", "version"), ("out", "ckpt_path")
 _COMMANDS = {
     "solve": ("optimise powers and dither, print them and write result.json", "max_min --scenario.antennas=64"),
     "sweep": (
         "vary a config key over draws; write CSV files and a plot",
-        'max_min --sweep.key=max_power_dbm --sweep.values="[0,10,20]"',
+        "max_min --sweep.key=max_power_dbm --sweep.values=0,10,20",
     ),
     "train": ("train powers and dither, a detector or a policy under Lightning", "lagrangian --train.stream=true"),
     "reproduce": ("redraw the paper's Figs. 1 to 3 and 5 to 12", "5 6 --quick"),
@@ -68,26 +70,55 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _goes_on(value: str, word: str, has_config: bool) -> bool:
+    """Whether ``word`` is the rest of a value that the shell cut at a space, as in ``[0, 10]`` or ``antenna ue``."""
+    if re.match(r"--|-[a-zA-Z]|[\w.]+=", word):
+        return False
+    return has_config or (value.startswith(("[", "{")) and sum(map(value.count, "[{")) > sum(map(value.count, "]}")))
+
+
 def _split(arguments: Sequence[str]) -> tuple[list[str], dict[str, str]]:
     """Take the ``--key=value`` and ``--key value`` overrides out of the arguments."""
-    own, overrides, pending = [], {}, list(arguments)
+    own: list[str] = []
+    overrides, pending = {}, list(arguments)
     while pending:
         argument = pending.pop(0)
         key, equals, value = argument[2:].partition("=")
-        if not argument.startswith("--") or key in ("out", "quick", "ckpt_path", "help", "version"):
+        if not argument.startswith("--") or (key := key.replace("-", "_")) in _OWN_FLAGS:
             own.append(argument)
             continue
         if not equals and (not pending or pending[0].startswith("--")):
             raise ValueError(f"{argument} needs a value, as in {argument}=VALUE")
-        if (key := key.replace("-", "_")) in overrides:
-            raise ValueError(f"duplicate option --{key}")
-        overrides[key] = value if equals else pending.pop(0)
+        value = value if equals else pending.pop(0)
+        if key in _OWN_OPTIONS:
+            own.append(f"--{key}={value}")
+            continue
+        if key == "config":
+            raise ValueError(f"the config follows the command without a flag, as in torchdmimo solve {value}")
+        if key in overrides:
+            raise ValueError(f"duplicate option --{key}; give it once, and a list as in --{key}=A,B,C")
+        words = [word for word in own if not word.startswith("-")]
+        while pending and _goes_on(value, pending[0], len(words) > 1 and words[0] != "reproduce"):
+            value += f" {pending.pop(0)}"
+        overrides[key] = value
     return own, overrides
+
+
+def _stray(word: str) -> str:
+    if word == "--quick":
+        return "--quick goes with reproduce, which also takes a sweep's config"
+    if word.startswith("--ckpt_path"):
+        return "--ckpt_path goes with train; solver.policy and link.checkpoint take a trained model"
+    if re.match(r"[\w.]+=", word):
+        return f"unrecognized argument {word}; write --{word}"
+    return f"unrecognized argument {word}; give one config, keys as --key=value and the results folder as --out DIR"
 
 
 def _run(arguments: Sequence[str]) -> int:
     own, overrides = _split(arguments)
-    args = _parser().parse_args(own)
+    args, stray = _parser().parse_known_args(own)
+    if stray:
+        raise ValueError(_stray(stray[0]))
     out = args.out and args.out.expanduser()
     if args.command == "reproduce":
         from .experiments.sweep import reproduce
@@ -117,7 +148,7 @@ def _run(arguments: Sequence[str]) -> int:
 
         if all(os.environ.get(rank, "0") == "0" for rank in ("RANK", "LOCAL_RANK", "SLURM_PROCID")):
             unused.warn(unused.in_training(config))
-        train(config, out, args.ckpt_path)
+        train(config, out, args.ckpt_path and args.ckpt_path.expanduser())
     return 0
 
 

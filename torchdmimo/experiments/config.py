@@ -1,21 +1,25 @@
 """From a file and overrides to a checked :class:`Config`."""
 
 import copy
+import re
+import warnings
 from collections.abc import Iterator
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, get_args
 
 from pydantic import ValidationError
 
 from .. import _files
-from . import yaml_text
+from . import hints, lists, yaml_text
 from .schema import VERSION, Config, Section
 
 PATH_KEYS = (
     "file.path", "scenario.rrh_positions", "scenario.ue_positions", "scenario.gain_table", "solver.policy",
     "link.checkpoint",
 )  # fmt: skip
+_NAME_KEYS = ("file.variable", "file.imag_variable", "file.error_variable")
+_AXES_KEYS = ("file.layout", "file.error_layout", "scenario.gain_layout")
+_LABEL_KEYS = ("sweep.title", "sweep.x_label", "sweep.y_label")
 
 
 def bundled() -> Path:
@@ -73,24 +77,36 @@ def _anchor(key: str, value: Any, folder: Path) -> Any:
     return str((path if path.exists() else folder / Path(value.replace("\\", "/")).expanduser()).resolve())
 
 
-def _anchored(raw: dict[str, Any], folder: Path, swept: Any = None) -> dict[str, Any]:
-    """Flattened, with every path made absolute from ``folder``."""
-    flat = {key: _anchor(key, value, folder) for key, value in flatten(raw).items()}
-    if isinstance(flat.get("sweep.values"), list):
-        flat["sweep.values"] = [_anchor(flat.get("sweep.key", swept), value, folder) for value in flat["sweep.values"]]
-    if isinstance(curves := flat.get("sweep.curves"), dict):
-        flat["sweep.curves"] = {
-            label: _anchored(c, folder) if isinstance(c, dict) else c or {} for label, c in curves.items()
-        }
+def _as_meant(key: str, value: Any, folder: Path, swept: Any) -> Any:
+    """``value`` with its lists split and its paths made absolute from ``folder``."""
+    if key == "sweep.values":
+        if swept in PATH_KEYS and isinstance(value, str):
+            value = [value] if lists.exists(value, folder) else lists.paths(value, folder)
+        value = lists.values(value)
+        return [_anchor(swept, item, folder) for item in value] if isinstance(value, list) else value
+    if key == "sweep.curves" and isinstance(value, dict):
+        return {label: _read(c, folder) if isinstance(c, dict) else c or {} for label, c in value.items()}
+    if key == "train.vary" and isinstance(value, dict):
+        return {name: lists.values(values) for name, values in value.items()}
+    if key in _AXES_KEYS and isinstance(value, list):
+        return " ".join(map(str, value))
+    if key in _LABEL_KEYS + _NAME_KEYS and type(value) in (int, float):
+        return str(value)
+    if key.startswith("trainer.") and isinstance(value, float) and value > 1 and value.is_integer():
+        return int(value)  # Lightning counts in integers, and takes 1.0 for a share.
+    if key.endswith("_positions") and not (isinstance(value, str) and lists.exists(value, folder)):
+        value = lists.positions(value)
+    return _anchor(key, lists.paths(value, folder) if key == "file.path" else value, folder)
+
+
+def _read(raw: dict[str, Any], folder: Path, swept: Any = None) -> dict[str, Any]:
+    flat = flatten(raw)
+    for key, value in flat.items():
+        try:
+            flat[key] = _as_meant(key, value, folder, flat.get("sweep.key", swept))
+        except ValueError as error:
+            raise ValueError(f"{key}: {error}") from None
     return flat
-
-
-def _unknown(key: str) -> str:
-    leaf = key.rsplit(".", 1)[-1].lower()
-    matches = [k for k in _KEYS if k.rsplit(".", 1)[-1] == leaf] or get_close_matches(key.lower(), _KEYS, 1, 0.75)
-    leaves = get_close_matches(leaf, {k.rsplit(".", 1)[-1] for k in _KEYS}, 1)
-    matches = matches or [k for k in _KEYS if k.rsplit(".", 1)[-1] in leaves]
-    return f"unknown key {key!r}" + (f"; did you mean {' or '.join(matches)}?" if matches else "")
 
 
 def build(flat: dict[str, Any]) -> Config:
@@ -100,7 +116,9 @@ def build(flat: dict[str, Any]) -> Config:
     for key, value in copy.deepcopy(flat).items():
         section, _, leaf = key.partition(".")
         if key not in _KEYS and section != "trainer":
-            raise ValueError(_unknown(key))
+            raise ValueError(hints.unknown(key, _KEYS))
+        if key in _NAME_KEYS:
+            value = lists.variables(value, flat.get("file.path"))
         if leaf and isinstance(nested.setdefault(section, {}), dict):
             nested[section][leaf] = value
         elif section in _SECTIONS and value is None:  # An empty section, or one switched off.
@@ -110,29 +128,57 @@ def build(flat: dict[str, Any]) -> Config:
     try:
         return Config.model_validate(nested)
     except ValidationError as failure:
-        error = failure.errors()[0]
-        key = ".".join(str(part) for part in error["loc"][:2] if isinstance(part, str))
-        message = error["msg"].removeprefix("Value error, ")
-        if error["type"] == "missing":
-            raise ValueError(f"{key} is required") from None
-        raise ValueError(
-            f"{key}: {message[0].lower()}{message[1:]} (got {repr(error['input'])[:80]})" if key else message
-        ) from None
+        raise ValueError(hints.invalid(failure, _KEYS)) from None
+
+
+def _merge(flat: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """The changes come last and in their order, since a section that is switched off takes the keys before it."""
+    return {key: value for key, value in flat.items() if key not in changes} | changes
 
 
 def change(config: Config, changes: dict[str, Any]) -> Config:
     """A checked copy with some keys replaced."""
-    return build(flatten(config.model_dump(exclude_defaults=True)) | flatten(changes))
+    return build(_merge(flatten(config.model_dump(exclude_defaults=True)), flatten(changes)))
 
 
 def locate(name: str) -> Path:
-    """A path, or the bare name of a bundled config."""
-    names = sorted(path.stem for path in bundled().glob("*.yaml"))
-    if name in names and not Path(name).is_file():
-        return bundled() / f"{name}.yaml"
-    if not Path(name).expanduser().exists():
-        raise _files.MissingFileError(f"{name}: no such file; the bundled configs are {', '.join(names)}")
-    return Path(name).expanduser()
+    """A path, or the bare name of a bundled config or figure."""
+    path, shipped = Path(name).expanduser(), {path.stem: path for path in sorted(bundled().rglob("*.yaml"))}
+    if name in shipped and not path.is_file():
+        return shipped[name]
+    if not path.exists():
+        raise _files.MissingFileError(f"{name}: no such file; the bundled configs are {', '.join(shipped)}")
+    if (path / "config.yaml").is_file():
+        raise ValueError(f"{name} is a results folder; to go on with its run, pass {path / 'config.yaml'} --out {name}")
+    if path.suffix.lower() in (".mat", ".npy", ".npz", ".h5", ".nc", ".pt"):
+        raise ValueError(f"{name} is not a config; for a channel file, pass channel_file --file.path={name}")
+    return path
+
+
+def _typed(key: str, text: str) -> Any:
+    """An override's value. Paths, names and labels are taken as typed, since they may hold any of YAML's marks."""
+    if key in PATH_KEYS:
+        literal = text != "null" and (not text.startswith("[") or lists.exists(text, Path.cwd()))
+    elif key in _NAME_KEYS + _LABEL_KEYS:
+        listed = key in _NAME_KEYS and re.fullmatch(r"""\[([^{}]*|.*["'].*)\]""", text)
+        literal = not (listed or re.fullmatch(r"""null|~|\s*|".*"|'.*'""", text))
+    else:  # YAML cannot read [0,1],[2,3] or "a b","c d" without brackets around it.
+        literal = key == "sweep.values" and bool(re.fullmatch(r"""(\[[^][]*\]|"[^"]*"|'[^']*')\s*,.*""", text))
+    return text if literal else yaml_text.parse(text, f"--{key}")
+
+
+def _override(flat: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """The file's keys under the command line's, less those that went with a value that is replaced."""
+    if changes.get("file.path") and (scenario := [key for key in flat if key.startswith("scenario.")]):
+        flat = {key: value for key, value in flat.items() if key not in scenario}
+        if not any(key.startswith("scenario.") for key in changes):
+            warnings.warn(
+                f"--file.path replaces the scenario, so there is no effect of {', '.join(scenario)}", stacklevel=1
+            )
+    for key, label in (("sweep.key", "sweep.x_label"), ("sweep.metric", "sweep.y_label")):
+        if key in flat and changes.get(key, flat[key]) != flat[key]:
+            flat = {name: value for name, value in flat.items() if name != label}
+    return _merge(flat, changes)
 
 
 def load(path: Path, overrides: dict[str, str], quick: bool = False) -> Config:
@@ -142,17 +188,11 @@ def load(path: Path, overrides: dict[str, str], quick: bool = False) -> Config:
         raise ValueError(f"{path} must hold lines of the form key: value")
     if "\N{REPLACEMENT CHARACTER}" in str(raw):  # In a comment it does no harm.
         raise ValueError(f"{path} has characters that are not UTF-8; save it as UTF-8")
-    flat = _anchored(raw, path.parent)
+    flat = _read(raw, path.parent)
     if path.resolve().parent == bundled().resolve():  # The defaults that these spell out are not the user's settings.
         defaults = flatten(Config.model_construct().model_dump())
         flat = {key: value for key, value in flat.items() if defaults.get(key) not in (value, [value])}
     if quick and isinstance(flat.get("sweep.quick"), dict):
-        flat |= _anchored(flat["sweep.quick"], path.parent, flat.get("sweep.key"))
-    # A path is taken as typed, since it may hold a colon or a hash.
-    typed = {
-        key: text
-        if key in PATH_KEYS and not text.startswith("[") and text != "null"
-        else yaml_text.parse(text, f"--{key}")
-        for key, text in overrides.items()
-    }
-    return build(flat | _anchored(typed, Path.cwd(), flat.get("sweep.key")))
+        flat = _merge(flat, _read(flat["sweep.quick"], path.parent, flat.get("sweep.key")))
+    typed = {key: _typed(key, text) for key, text in overrides.items()}
+    return build(_override(flat, _read(typed, Path.cwd(), flat.get("sweep.key"))))

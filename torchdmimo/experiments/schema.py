@@ -1,9 +1,11 @@
 """Every config key, with its type, bounds and default. Defaults are the paper's main setup."""
 
-import re
+import unicodedata
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from . import lists
 
 VERSION = 1
 MAX_ANTENNAS, MAX_NODES, MAX_DRAWS = 1 << 20, 4096, 1_000_000
@@ -25,18 +27,14 @@ def _listed(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
 
 
-def _indices(value: Any) -> Any:
-    """``"2:5"`` is ``[2, 3, 4]``. A bare number could be a count or an index, so it is refused."""
-    if isinstance(value, str) and (match := re.fullmatch(r"\s*(\d{0,7})\s*:\s*(\d{1,7})\s*", value)):
-        return list(range(int(match[1] or 0), int(match[2])))
-    if not isinstance(value, list):
-        raise ValueError('expected a list of indices from 0, such as [0, 3], or a range such as "0:4"')
-    return value
+def _folded(value: Any) -> Any:
+    return unicodedata.normalize("NFKC", value).strip().lower().replace("-", "_") if isinstance(value, str) else value
 
 
-_ANY_CASE = BeforeValidator(lambda value: value.strip().lower().replace("-", "_") if isinstance(value, str) else value)
+_ANY_CASE = BeforeValidator(_folded)
 _DIGITS = BeforeValidator(lambda value: int(value) if isinstance(value, str) and value.isdecimal() else value)
 _LISTED = BeforeValidator(_listed)
+_NUMBERS = BeforeValidator(lambda value: _listed(lists.numbers(value)))
 Number = Annotated[float, BeforeValidator(_not_boolean)]
 Whole = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0)]
 Count = Annotated[Whole, Field(ge=1)]
@@ -45,7 +43,7 @@ Positive = Annotated[Number, Field(gt=0)]
 Length = Annotated[Number, Field(ge=0)]
 Linear = Annotated[Number, AfterValidator(_linear)]
 Decibel = Annotated[Number, Field(ge=-200, le=200)]
-Indices = Annotated[list[Whole], BeforeValidator(_indices)]
+Indices = Annotated[list[Whole], BeforeValidator(lists.indices)]
 Texts = Annotated[list[str], _LISTED, Field(min_length=1)]
 Positions = Annotated[list[Annotated[list[Number], Field(min_length=3, max_length=3)]], Field(min_length=1)]
 
@@ -155,9 +153,9 @@ class Config(Section):
     receiver: Annotated[Literal["bmmse", "bmrc"], _ANY_CASE] = "bmmse"
     method: Annotated[Literal["auto", "bcd", "gradient", "fixed"], _ANY_CASE] = "auto"
     dither: bool = True
-    max_power_dbm: Annotated[list[Decibel], _LISTED] | None = None
-    target_sindr: Annotated[list[Linear], _LISTED] | None = None
-    noise_floor_dbm: Annotated[list[Decibel], _LISTED] = Field(default=[-95.0])
+    max_power_dbm: Annotated[list[Decibel], _NUMBERS] | None = None
+    target_sindr: Annotated[list[Linear], _NUMBERS] | None = None
+    noise_floor_dbm: Annotated[list[Decibel], _NUMBERS] = Field(default=[-95.0])
     noise_normalized: bool | None = None
     draws: Annotated[Count, Field(le=MAX_DRAWS)] | None = None
     seed: Whole = 0
@@ -178,12 +176,15 @@ class Config(Section):
         scenario, estimation, min_power = self.scenario, self.estimation, self.objective == "min_power"
         for wrong, message in (
             (min_power and self.target_sindr is None, "objective min_power needs target_sindr"),
-            (not min_power and self.target_sindr is not None, "target_sindr goes with objective: min_power"),
+            (not min_power and self.target_sindr is not None,
+             "target_sindr goes with objective: min_power; set that, or drop it with --target_sindr=null"),
             (not min_power and self.max_power_dbm is None, "objective max_min_sindr needs max_power_dbm"),
             (min_power and self.method == "fixed", "method fixed goes with objective: max_min_sindr"),
-            (self.file and scenario != Scenario(), "give either file or scenario, not both"),
+            (self.file and scenario != Scenario(),
+             "give either file or scenario, not both; --scenario=null keeps the file, of which file.ues and "
+             "file.rrhs set the sizes, and --file=null keeps the scenario"),
             (self.file and self.file.error_variable and estimation.kind != "perfect",
-             "file.error_variable makes the file's channels estimates already; remove estimation.kind"),
+             "file.error_variable makes the file's channels estimates already; set estimation.kind: perfect"),
             (self.noise_normalized and not (self.file or scenario.gain_table),
              "noise_normalized goes with file or scenario.gain_table"),
             (scenario.gain_table and (scenario.rrh_positions or scenario.ue_positions or scenario.fading != "rayleigh"),
@@ -194,7 +195,7 @@ class Config(Section):
             (estimation.kind == "pilots" and estimation.pilot_power_dbm is None and self.max_power_dbm is None,
              "pilots need estimation.pilot_power_dbm or max_power_dbm"),
             (estimation.kind != "nmse" and estimation.nmse != Estimation().nmse,
-             "estimation.nmse goes with estimation.kind: nmse"),
+             f"estimation.nmse goes with estimation.kind: nmse; set that, or --estimation.nmse={Estimation().nmse}"),
             (self.link.detector == "unfolded" and self.link.checkpoint is None,
              "link.detector unfolded needs link.checkpoint"),
         ):  # fmt: skip

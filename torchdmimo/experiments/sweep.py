@@ -19,7 +19,7 @@ def _points(config: Config) -> tuple[str, list[report.Point]]:
     sweep = config.sweep
     if sweep is None:
         raise ValueError(
-            "a sweep needs sweep.key and sweep.values, as in --sweep.key=max_power_dbm --sweep.values=[0,10,20]"
+            "a sweep needs sweep.key and sweep.values, as in --sweep.key=max_power_dbm --sweep.values=0,10,20"
         )
     curves = sweep.curves or {"": {}}
     if len(curves) * len(sweep.values) * (config.draws or 1) > _MAX_POINTS:
@@ -75,6 +75,8 @@ def sweep(config: Config, out: Path) -> None:
 def _figure(name: str, figures: dict[int, Path]) -> Path:
     if Path(name).is_file():
         return Path(name)
+    if (bundled := configs.bundled() / f"{name}.yaml").is_file():
+        return bundled
     match = re.fullmatch(r"(?:fig(?:ure)?\.?[ _-]?)?(\d+)", name, re.IGNORECASE)
     if match is None or int(match[1]) not in figures:
         raise ValueError(
@@ -102,7 +104,10 @@ def _warn_of_figures(chosen: dict[Path, Config], overrides: dict[str, str], quic
 
 def reproduce(names: list[str], overrides: dict[str, str], quick: bool, out: Path) -> None:
     figures = {int(path.stem[3:]): path for path in sorted((configs.bundled() / "figures").glob("fig*.yaml"))}
-    paths = [_figure(part, figures) for name in names for part in name.split(",")] or figures.values()
+    parts = [part for name in names for part in ([name] if Path(name).is_file() else name.split(","))]
+    paths = [_figure(part.strip(), figures) for part in parts if part.strip()] or list(figures.values())
+    if len({path.stem for path in paths}) < len({path.resolve() for path in paths}):
+        raise ValueError("two configs have the same file name, and so the same results folder; rename one")
     chosen = {out / path.stem: configs.load(path, overrides, quick) for path in paths}
     for folder, config in chosen.items():  # Find every mistake before the first figure's hours.
         _points(config)

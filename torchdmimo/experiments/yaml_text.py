@@ -1,11 +1,14 @@
 """YAML as people type it, within limits."""
 
+import itertools
 import re
+import warnings
 from typing import Any
 
 import yaml
 
 _MAX_NODES, _MAX_DEPTH = 100_000, 20
+_UNQUOTED = re.compile(r"mapping values are not allowed|but got '[{\[]'")
 
 
 class _Loader(yaml.SafeLoader):
@@ -37,7 +40,19 @@ for _tag, _pattern in (
 _Loader.add_constructor("tag:yaml.org,2002:int", lambda _, node: int(node.value))
 
 
-def _inspect(root: yaml.Node) -> None:
+def _check_commas(node: yaml.Node, source: str) -> None:
+    """In ``[0,5, 1,5]`` the commas without a space are likely decimal ones."""
+    pairs = [(a, b) for a, b in itertools.pairwise(node.value) if a.end_mark.line == b.start_mark.line]
+    tight = [(a, b) for a, b in pairs if b.start_mark.index - a.end_mark.index == 1]
+    if len(tight) < len(pairs) and any(a.tag.endswith("int") and str(b.value).isdecimal() for a, b in tight):
+        warnings.warn(
+            f"{source}, line {node.start_mark.line + 1}: each comma separates, so this list has {len(node.value)} "
+            "values; write a fraction with a decimal point",
+            stacklevel=1,
+        )
+
+
+def _inspect(root: yaml.Node, source: str) -> None:
     """Refuse duplicate keys, and aliases that expand without bound, before anything is built."""
     pending, seen = [(root, 0)], 0
     while pending:
@@ -57,6 +72,8 @@ def _inspect(root: yaml.Node) -> None:
                 lines[key.value] = key.start_mark.line + 1
                 key.tag = key.tag if key.value == "<<" else "tag:yaml.org,2002:str"
             children = [value for _, value in node.value]
+        else:
+            _check_commas(node, source)
         seen += len(children)
         if seen > _MAX_NODES or depth > _MAX_DEPTH:
             raise ValueError(f"it expands to more than {_MAX_NODES:,} values or {_MAX_DEPTH} levels; check its aliases")
@@ -65,6 +82,8 @@ def _inspect(root: yaml.Node) -> None:
 
 def parse(text: str, source: str) -> Any:
     text = text.replace("\N{NO-BREAK SPACE}", " ").replace("\N{MINUS SIGN}", "-")
+    if fenced := re.fullmatch(r"(?s)(\s*)```\w* *(\n.*)```\s*", text):  # As copied from a Markdown page.
+        text = fenced[1] + fenced[2]
     if indented := re.search(r"(?m)^ *\t[ \t]*[^\s#]", text):
         raise ValueError(f"{source}, line {text.count(chr(10), 0, indented.start()) + 1}: indent with spaces, not tabs")
     try:
@@ -72,10 +91,17 @@ def parse(text: str, source: str) -> Any:
         root = loader.get_single_node()
         if root is None:
             return None
-        _inspect(root)
+        _inspect(root, source)
         return loader.construct_document(root)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise ValueError(f"{source}{line}: {error.problem} {error.context or ''}".strip()) from None
+        if "\N{REPLACEMENT CHARACTER}" in text:
+            raise ValueError(f"{source}{line}: {error.problem}; it is not all UTF-8, so save it as UTF-8") from None
+        hint = (
+            "; put text that holds a colon, a brace or a bracket in quotes"
+            if _UNQUOTED.search(str(error.problem))
+            else ""
+        )
+        raise ValueError(f"{source}{line}: {error.problem} {error.context or ''}".strip() + hint) from None
     except (yaml.YAMLError, ValueError) as error:
         raise ValueError(f"{source}: {str(error).splitlines()[0]}") from None
