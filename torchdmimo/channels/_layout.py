@@ -9,6 +9,10 @@ from .. import _checks
 AXES = ("draw", "subcarrier", "rrh", "antenna", "ue", "ue_antenna", "complex")
 
 
+class Default(str):
+    """A layout that the caller did not choose."""
+
+
 def parse(layout: str, required: tuple[str, ...], allowed: tuple[str, ...] = AXES) -> list[str]:
     if not isinstance(layout, str):
         raise ValueError(f'a layout is a string such as "antenna ue draw"; got {layout!r}')

@@ -1,60 +1,146 @@
 """CSV tables of positions and gains, as spreadsheets save them."""
 
+import logging
 import re
+import warnings
 
 import torch
 from torch import Tensor
 
 from .._files import PathLike
-from . import _layout
-from ._cells import NUMBER, column_of, counts, numbers_in, read_table, unlabelled
+from . import _labels, _layout
+from ._cells import NUMBER, Row, Table, counts, parse_table, table_text
 
 _COORDINATE = re.compile(r"(?:(?:pos|position|rrh|ue)[ _.]?)?(x|y|z|height)(?:[ _/(\[]+(\w+)[)\]]?)?", re.IGNORECASE)
+_GEOGRAPHIC = re.compile(r"(lat(itude)?|lon(g|gitude)?|east(ing)?|north(ing)?)([\W_].*)?", re.IGNORECASE)
 _METRES = ("", "m", "metres", "meters")
+# Where spaces part the cells, the 1 of "UE 1" is still a label's if a gain, a label or nothing follows.
+_SPACED_LABEL = re.compile(rf"(?im)\b({_labels.NODE}) (\d+)(?= +(?:-|(?:{_labels.NODE})\b)| *$)")
+_ROW_PER_RRH = _layout.Default("rrh ue")
+
+
+def _warn_of_empty_rows(table: Table) -> None:
+    """Without labels, nothing tells a spacer from a row whose values are all missing."""
+    start = table.rows[0].line if table.above else 0
+    if lines := [line for line in table.empty if start < line < table.rows[-1].line]:
+        message = f"{table.path}, line {lines[0]}: a row of empty cells is left out, and counts as no RRH or UE"
+        warnings.warn(message, stacklevel=3)
+
+
+def _with_a_row_each(table: Table) -> Table:
+    """A table whose rows are labelled x, y and z, turned over. Any other is left as it is."""
+    labels = table.column(0)
+    if sum(bool(_GEOGRAPHIC.fullmatch(label)) for label in labels) > 1:
+        raise ValueError(f"{table.path}: the rows are labelled {', '.join(labels[:3])}; give x, y and z in metres")
+    rows = [row for row in table.rows if _COORDINATE.fullmatch(row.cells[0])]
+    headed = any(sum(bool(_COORDINATE.fullmatch(cell)) for cell in row.cells) > 1 for row in table.above)
+    if headed or not {"x", "y"} <= {match[1].lower() for match in map(_COORDINATE.fullmatch, labels) if match}:
+        return table
+    # A row of numbers under another label may be the heights, unless it numbers the columns.
+    if len(rows) < 3 and (others := [row for row in table.rows if row not in rows and not counts(row.cells[1:])]):
+        raise ValueError(f"{table.path}, line {others[0].line}: label the row z, or remove it")
+    table.rows = rows
+    table.values(list(range(1, table.width)), table.width)  # Faults are named by their own line and column.
+    turned = [Row(rows[0].line, list(cells)) for cells in zip(*(row.cells for row in rows), strict=True)]
+    return Table(table.path, turned[:1], turned[1:], [], [], NUMBER)
 
 
 def load_positions(path: PathLike, height: float | None = None) -> Tensor:
     """``[count, 3]`` positions in metres from a CSV table with a row each.
 
-    The columns are those headed x, y and z (or height), or else the table's only three. Without a z column,
-    ``height`` must be given.
+    The columns are those headed x, y and z (or height), or else the table's only three. If those labels are
+    in the first column, each column is a position. Without z, ``height`` must be given.
 
     Example:
         >>> _ = pathlib.Path("sites.csv").write_text("Sites\\nname;y;x\\nroof;1,5;20\\n")
         >>> td.channels.load_positions("sites.csv", height=5.0)
         tensor([[20.0000,  1.5000,  5.0000]], dtype=torch.float64)
     """
-    above, rows = read_table(path)
+    table = _with_a_row_each(parse_table(path, table_text(path)))
     named: dict[str, int] = {}
-    above = [row for row in above if any(cell.strip("()[]").lower() not in _METRES for cell in row.cells)]
-    header = next((row for row in reversed(above) if len(row.cells) > 1), None)
-    for column, cell in enumerate(header.cells if header else []):
+    above = [row.cells for row in table.above if any(cell.strip("()[]").lower() not in _METRES for cell in row.cells)]
+    header = next((cells for cells in reversed(above) if len(cells) > 1), [])
+    if not header and sum(bool(_COORDINATE.fullmatch(cell)) for cell in table.commented_header()) > 1:
+        header = table.commented_header()
+    for column, cell in enumerate(header):
         if match := _COORDINATE.fullmatch(cell):
             axis = match[1].lower().replace("height", "z")
             if (match[2] or "m").lower() not in (*_METRES, "pos", "coord") or axis in named:
                 raise ValueError(f"{path}: cannot use the column {cell!r}; give x, y and z once each, in metres")
             named[axis] = column
-    if header and {"x", "y"} <= named.keys():
-        columns, width = [named[axis] for axis in "xyz" if axis in named], len(header.cells)
-        if "z" not in named and len(unlabelled(rows)[0]) > 2 + counts(column_of(rows, 0)):
+    columns, width = table.unlabelled(), table.width
+    if {"x", "y"} <= named.keys():
+        if "z" not in named and len(columns) > 2 + counts(table.column(0)):
             raise ValueError(f"{path} has more numeric columns than x and y, but none headed z; name it, or remove it")
+        columns, width = [named[axis] for axis in "xyz" if axis in named], len(header)
     else:
-        columns, width = unlabelled(rows)
-        numbered = counts(rows[0].cells) or (len(columns) == 3 and counts(column_of(rows, columns[0])))
-        if len(columns) not in (2, 3) or numbered or (header and len(header.cells) == width):
+        numbered = counts(table.rows[0].cells) or (len(columns) == 3 and counts(table.column(columns[0])))
+        if len(columns) not in (2, 3) or numbered or len(header) == width:
             raise ValueError(f"{path}: cannot tell which columns are the coordinates; head them x, y and z")
-    positions = numbers_in(path, rows, columns, width)
+    positions = table.values(columns, width)
     if not positions.isfinite().all():
         raise ValueError(f"{path}: positions must be finite")
-    if len(columns) == 3:
-        return positions
-    if height is None:
+    if len(columns) == 2 and height is None:
         raise ValueError(f"{path} has no z column; pass height")
-    return torch.nn.functional.pad(positions, (0, 1), value=height)
+    if len(columns) == width:
+        _warn_of_empty_rows(table)
+    return positions if len(columns) == 3 else torch.nn.functional.pad(positions, (0, 1), value=height)
 
 
-def load_gains(path: PathLike, layout: str = "rrh ue", *, over_noise: bool = False) -> Tensor:
-    """Linear ``[B, K]`` gains from a CSV table in dB, whose rows and columns ``layout`` names.
+def _decibels(table: Table, columns: list[int], over_noise: bool) -> Tensor:
+    gain_db = table.values(columns, table.width)
+    if not over_noise and (gain_db >= 0).any():
+        row, column = (gain_db >= 0).nonzero()[0].tolist()
+        raise ValueError(
+            f"{table.path}, line {table.rows[row].line}: a gain of {gain_db[row, column]:g} dB; gains are negative "
+            "dB, so negate path losses, convert linear values, or say that they are divided by the noise"
+        )
+    return gain_db
+
+
+def _by_link(table: Table, over_noise: bool) -> Tensor | None:
+    """``[B, K]`` gains in dB if the table has a row per link. RRHs and UEs are in their order of appearance."""
+    header = table.above[-1].cells if table.above else []
+    axes = [_labels.axis_of(cell) for cell in header]
+    if len(header) != table.width or [axes.count(axis) for axis in ("rrh", "ue")] != [1, 1]:
+        return None
+    others = [column for column, cell in enumerate(header) if cell and axes[column] is None]
+    if len(others) != 1 or any(cell.startswith("-") for cell in table.column(axes.index("ue"))):
+        return None
+    gains = _decibels(table, others, over_noise)[:, 0].tolist()
+    sites, users = (table.column(axes.index(axis)) for axis in ("rrh", "ue"))
+    links = dict(zip(zip(sites, users, strict=False), gains, strict=False))
+    rrhs, ues = dict.fromkeys(sites), dict.fromkeys(users)
+    if not len(gains) == len(links) == len(rrhs) * len(ues):
+        raise ValueError(
+            f"{table.path} has {len(gains)} rows for {len(links)} of the links of {len(rrhs)} RRHs and {len(ues)} UEs; "
+            "give each link once, with -inf if it is blocked"
+        )
+    return torch.tensor([[links[rrh, ue] for ue in ues] for rrh in rrhs], dtype=torch.float64)
+
+
+def _has_a_row_per_ue(table: Table, columns: list[int], layout: str) -> bool:
+    """Labels outweigh ``rrh ue``, which a stored config cannot tell from no choice at all, but not ``ue rrh``."""
+    down, across = table.axes(columns)
+    by_ue, by_rrh = down == "ue" or across == "rrh", down == "rrh" or across == "ue"
+    if _layout.parse(layout, ("rrh", "ue"), ("rrh", "ue"))[0] == "ue":
+        if by_rrh:
+            logging.getLogger("torchdmimo").warning(
+                f"{table.path} is read with a row per UE, as the layout {layout!r} asks, but its labels say a row per "
+                "RRH; leave out the layout (scenario.gain_layout) to follow them"
+            )
+        return True
+    if by_ue and not isinstance(layout, _layout.Default):
+        message = f"{table.path} is read with a row per UE, as its labels say, and not by the layout {layout!r}"
+        warnings.warn(message, stacklevel=3)
+    return by_ue
+
+
+def load_gains(path: PathLike, layout: str = _ROW_PER_RRH, *, over_noise: bool = False) -> Tensor:
+    """Linear ``[B, K]`` gains from a CSV table in dB, with a row per RRH and a column per UE.
+
+    Labels such as ``UE 1`` or ``AP 3`` turn the table if they say so, and ``layout="ue rrh"`` always does. A table
+    with the three columns RRH, UE and gain has a row per link.
 
     ``-inf`` marks a blocked link. Values of 0 dB and more are refused as path losses or linear numbers,
     unless ``over_noise`` says that the gains are divided by the noise.
@@ -64,22 +150,22 @@ def load_gains(path: PathLike, layout: str = "rrh ue", *, over_noise: bool = Fal
         >>> td.channels.load_gains("gains.csv")
         tensor([[0.1000, 0.0000]], dtype=torch.float64)
     """
-    axes = _layout.parse(layout, ("rrh", "ue"), ("rrh", "ue"))
-    above, rows = read_table(path)
-    if len(rows) > 1 and not NUMBER.fullmatch(rows[0].cells[0]) and counts(rows[0].cells[1:]):
-        above, rows = rows[:1], rows[1:]  # Numbered columns, under a corner cell.
-    columns, width = unlabelled(rows)
-    if above and width < len(above[-1].cells) > 2:
+    text = table_text(path)
+    table = parse_table(path, text if over_noise else _SPACED_LABEL.sub(r"\1_\2", text))
+    if (gain_db := _by_link(table, over_noise)) is not None:
+        return 10 ** (gain_db / 10)
+    top = table.rows[0].cells
+    if len(table.rows) > 1 and not NUMBER.fullmatch(top[0]) and counts(top[1:]):
+        table.above, table.rows = table.rows[:1], table.rows[1:]  # Numbered columns, under a corner cell.
+    above, columns = table.above, table.unlabelled()
+    if above and table.width < len(above[-1].cells) > 2:
         raise ValueError(f"{path}, line {above[-1].line}: the column {above[-1].cells[-1]!r} has no values")
-    if above and len(above[-1].cells) == width > 1 and counts(column_of(rows, 0)):
+    table.refuse_summary_columns()
+    if above and len(above[-1].cells) == table.width > 1 and counts(table.column(0)):
         columns = columns[1:]
-    if len(rows) > 1 and (counts(rows[0].cells) or counts(column_of(rows, columns[0]))):
+    if len(table.rows) > 1 and (counts(table.rows[0].cells) or counts(table.column(columns[0]))):
         raise ValueError(f"{path}: the first row or column counts 1, 2, ...; remove it, or label it with words")
-    gain_db = numbers_in(path, rows, columns, width)
-    if not over_noise and (gain_db >= 0).any():
-        row, column = (gain_db >= 0).nonzero()[0].tolist()
-        raise ValueError(
-            f"{path}, line {rows[row].line}: a gain of {gain_db[row, column]:g} dB; gains are negative dB, so negate "
-            "path losses, convert linear values, or say that they are divided by the noise"
-        )
-    return 10 ** ((gain_db if axes[0] == "rrh" else gain_db.T) / 10)
+    gain_db = _decibels(table, columns, over_noise)
+    if columns[0] == 0:
+        _warn_of_empty_rows(table)
+    return 10 ** ((gain_db.T if _has_a_row_per_ue(table, columns, layout) else gain_db) / 10)
