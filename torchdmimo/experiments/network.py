@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks, _files, channels, functional
-from ..channels._load import read_channels
+from ..channels._load import Stored, read_channels
 from ..functional._csi import CSI
 from .schema import MAX_ANTENNAS, MAX_NODES, Config, File, Scenario
 
@@ -34,10 +34,10 @@ class Draws:
 
 
 @lru_cache(maxsize=2)
-def _file(options: str, stamps: tuple[int, ...]) -> tuple[Tensor, Tensor | None, list[int], float]:
-    """What :func:`read_channels` gives, and the mean gain of the strongest link."""
-    h, error, numbers = read_channels(**File.model_validate_json(options).model_dump())
-    return h, error, numbers, h.abs().square().mean((0, 2)).max().item()
+def _file(options: str, stamps: tuple[int, ...]) -> tuple[Stored, float]:
+    """What the file holds, and the mean gain of the strongest link."""
+    stored = read_channels(**File.model_validate_json(options).model_dump())
+    return stored, stored.h.abs().square().mean((0, 2)).max().item()
 
 
 def _positions(given: list[list[float]] | str | None, height: float) -> Tensor | None:
@@ -67,11 +67,12 @@ class Network:
         level = 0.0
         if config.file is not None:
             stamps = tuple(_files.existing(path).stat().st_mtime_ns for path in config.file.path)
-            self.stored, self.stored_error, numbers, level = _file(config.file.model_dump_json(), stamps)
+            self.stored, level = _file(config.file.model_dump_json(), stamps)
+            numbers = self.stored.numbers
             if (config.draws or 0) > len(numbers):
                 raise ValueError(f"draws is {config.draws}, but the file gives {len(numbers)}")
             self.numbers = numbers[: config.draws]
-            self.rrhs, self.antennas, self.ues = self.stored.shape[1:]
+            self.rrhs, self.antennas, self.ues = self.stored.h.shape[1:]
         else:
             self.numbers = list(range(config.draws or 1))
             self.sites = _positions(scenario.rrh_positions, scenario.rrh_height)
@@ -83,7 +84,8 @@ class Network:
             )
             if scenario.gain_table is not None:
                 over_noise = config.noise_normalized is not None
-                self.table = channels.load_gains(scenario.gain_table, scenario.gain_layout, over_noise=over_noise)
+                chosen = [scenario.gain_layout] if scenario.gain_layout != Scenario().gain_layout else []
+                self.table = channels.load_gains(scenario.gain_table, *chosen, over_noise=over_noise)
                 self.rrhs, self.ues = self.table.shape
         if self.ues > MAX_NODES or self.rrhs > MAX_NODES or self.rrhs * self.antennas > MAX_ANTENNAS:
             sizes = f"B = {self.rrhs}, M = {self.antennas}, K = {self.ues}"
@@ -138,19 +140,28 @@ class Network:
         covariance = channels.local_scattering(gain, angle, s.antennas, math.radians(s.angular_spread_deg))
         return channels.correlated_rayleigh(covariance, generator=rng), gain, covariance
 
+    def _recall(self, stored: Stored, rows: list[int]) -> CSI:
+        """Draws of the file, in physical units."""
+        unit = self.floor.unsqueeze(-1) if self.config.noise_normalized else torch.ones(1, 1)
+        h = (stored.h[rows] * unit.sqrt().unsqueeze(-1)).to(self.dtype.to_complex())
+        variance, covariance = None if stored.error_var is None else stored.error_var[rows] * unit, None
+        if stored.error_cov is not None:
+            _checks.fits(f"{len(rows)} draws of error covariances", 64.0 * h.numel() * self.antennas)
+            covariance = stored.error_cov[rows] * unit[..., None, None]
+        return CSI(h, variance, covariance, CSI(h, variance, covariance).gain)
+
     def sample(self, rows: list[int], rng: torch.Generator) -> Draws:
         """One draw for each of ``rows``, which are places in :attr:`numbers` and matter for a file alone."""
         _checks.fits(f"{len(rows)} draws of this network", 64.0 * len(rows) * self.rrhs * self.antennas * self.ues)
-        estimation, error, covariance = self.config.estimation, None, None
+        estimation, covariance = self.config.estimation, None
         if self.stored is None:
             h, gain, covariance = self._fade(len(rows), rng)
+            known = CSI(h, gain=gain)
         else:
-            unit = self.floor.unsqueeze(-1) if self.config.noise_normalized else torch.ones(1, 1)
-            h = (self.stored[rows] * unit.sqrt().unsqueeze(-1)).to(self.dtype.to_complex())
-            error = None if self.stored_error is None else self.stored_error[rows] * unit
-            gain = CSI(h, error).gain
+            known = self._recall(self.stored, rows)
+            h, gain = known.h, known.gain
         if estimation.kind == "perfect":
-            return Draws(h, CSI(h, error, gain=gain))
+            return Draws(h, known)
         if estimation.kind == "nmse":
             return Draws(h, channels.noisy_estimate(h, gain, estimation.nmse, generator=rng))
         pilot_dbm = estimation.pilot_power_dbm
