@@ -38,6 +38,18 @@ def test_layouts_give_the_signal_that_sionna_does():
         td.sionna.from_cir(a.expand(-1, -1, -1, -1, 2, -1, -1))
 
 
+@pytest.mark.parametrize("convert", [td.sionna.from_cir, td.sionna.from_ofdm])
+def test_the_ray_tracers_arrays_have_no_batch_axis(convert):
+    a = torch.randn(3, 4, 5, 2, 6, 7, dtype=torch.cfloat)
+    expected, x = convert(a[None], 1)[0], a.numpy()
+    for given in (a, x, x[::-1].copy()[::-1], (a.real, a.imag), [x.real, x.imag]):
+        close(convert(given, 1), expected, 1e-6)
+    with pytest.raises(ValueError, match="pass a alone"):
+        convert((x, x.real[..., 0]), 1)
+    with pytest.raises(ValueError, match="with or without batch"):
+        convert(a[..., 0], 1)
+
+
 def test_a_3gpp_channel_and_the_ldpc_code():
     import sionna_link
 

@@ -1,10 +1,12 @@
 """Glue for Sionna 2. It only moves axes, and never imports Sionna, which reseeds torch when imported.
 
 Sionna's receivers are the RRHs and its transmitters the UEs. QAM labels already agree.
+Channels may be tensors, NumPy arrays, or Sionna RT's pairs of real and imaginary parts.
 """
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,19 +17,39 @@ from .functional._csi import CSI
 __all__ = ["equalize", "from_cir", "from_flat", "from_ofdm", "llr"]
 
 
-def _links(name: str, x: Tensor, last: str, ue_antenna: int | None) -> Tensor:
-    axes = f"batch, num_rx, num_rx_ant, num_tx, num_tx_ant, {last}"
-    if _checks.complex_tensor(name, x, "").ndim != 7:
-        raise ValueError(f"{name} must have shape [{axes}]; got {list(x.shape)}")
-    if (ue_antenna is None and x.shape[4] > 1) or _checks.count("ue_antenna", ue_antenna or 0, 0) >= x.shape[4]:
-        raise ValueError(f"{name} has {x.shape[4]} antennas per UE, and the model has one; pass ue_antenna to pick it")
-    return x[:, :, :, :, ue_antenna or 0].permute(0, 4, 5, 1, 2, 3)
+def _tensor(x: Any) -> Any:
+    """Another library's array as a tensor. The copy mends the strides and byte orders that torch refuses."""
+    if isinstance(x, Tensor) or not hasattr(x, "__array__"):
+        return x
+    x = np.asarray(x)
+    return torch.from_numpy(x.astype(x.dtype.newbyteorder("="), order="C")) if x.dtype.kind in "fc" else x
 
 
-def from_ofdm(h_freq: Tensor, ue_antenna: int | None = None) -> Tensor:
+def _complex(name: str, x: Any, axes: str = "") -> Tensor:
+    """Sionna RT gives a complex array, or by default a pair of its real and imaginary parts."""
+    if isinstance(x, tuple | list) and len(x) == 2:
+        real, imag = map(_tensor, x)
+        if not all(isinstance(p, Tensor) and p.is_floating_point() and p.shape == real.shape for p in (real, imag)):
+            raise ValueError(f"{name} is a pair, but not of real and imaginary parts; of (a, tau), pass a alone")
+        x = real + 1j * imag
+    return _checks.complex_tensor(name, _tensor(x), axes)
+
+
+def _links(name: str, values: Any, last: str, ue_antenna: int | None) -> Tensor:
+    x = _complex(name, values)
+    if x.ndim not in (6, 7):
+        axes = f"num_rx, num_rx_ant, num_tx, num_tx_ant, {last}"
+        raise ValueError(f"{name} must have shape [batch, {axes}], with or without batch; got {list(x.shape)}")
+    if (ue_antenna is None and x.shape[-3] > 1) or _checks.count("ue_antenna", ue_antenna or 0, 0) >= x.shape[-3]:
+        raise ValueError(f"{name} has {x.shape[-3]} antennas per UE, and the model has one; pass ue_antenna to pick it")
+    return x[..., ue_antenna or 0, :, :].movedim((-2, -1), (-5, -4))
+
+
+def from_ofdm(h_freq: Any, ue_antenna: int | None = None) -> Tensor:
     """``[batch, rx, rx_ant, tx, tx_ant, symbol, subcarrier]`` to ``[batch, symbol, subcarrier, B, M, K]``.
 
     Each subcarrier becomes a narrowband link of its own; the ADCs do not act on an OFDM waveform.
+    Sionna RT's ``paths.cfr()`` has no batch axis, and then neither has the result.
 
     Example:
         >>> td.sionna.from_ofdm(torch.ones(5, 2, 8, 3, 1, 14, 12, dtype=torch.complex64)).shape
@@ -36,25 +58,26 @@ def from_ofdm(h_freq: Tensor, ue_antenna: int | None = None) -> Tensor:
     return _links("h_freq", h_freq, "num_ofdm_symbols, fft_size", ue_antenna)
 
 
-def from_cir(a: Tensor, ue_antenna: int | None = None) -> Tensor:
+def from_cir(a: Any, ue_antenna: int | None = None) -> Tensor:
     """Path coefficients ``[batch, rx, rx_ant, tx, tx_ant, path, time]`` to the narrowband channel at the
-    carrier, ``[batch, time, B, M, K]``.
+    carrier, ``[batch, time, B, M, K]``. Sionna RT's ``paths.cir()[0]`` has no batch axis, nor has its result.
 
     Example:
         >>> td.sionna.from_cir(torch.ones(5, 2, 8, 3, 1, 24, 1, dtype=torch.complex64)).shape
         torch.Size([5, 1, 2, 8, 3])
     """
-    return _links("a", a, "num_paths, num_time_steps", ue_antenna).sum(1)
+    return _links("a", a, "num_paths, num_time_steps", ue_antenna).sum(-5)
 
 
-def from_flat(h: Tensor, rrhs: int = 1) -> Tensor:
+def from_flat(h: Any, rrhs: int = 1) -> Tensor:
     """A flat-fading channel ``[..., rx_ant, tx_ant]``, stacked RRH by RRH, to ``[..., B, M, K]``.
 
     Example:
         >>> td.sionna.from_flat(torch.ones(5, 16, 3, dtype=torch.complex64), rrhs=2).shape
         torch.Size([5, 2, 8, 3])
     """
-    if _checks.complex_tensor("h", h, "rx_ant, tx_ant").shape[-2] % _checks.count("rrhs", rrhs):
+    h = _complex("h", h, "rx_ant, tx_ant")
+    if h.shape[-2] % _checks.count("rrhs", rrhs):
         raise ValueError(f"rrhs={rrhs} does not divide the {h.shape[-2]} antennas of h")
     return h.unflatten(-2, (rrhs, -1))
 
