@@ -61,6 +61,7 @@ def test_netcdf_unpacks_values_and_knows_the_missing_ones(tmp_path, write, dtype
         td.load_channels(path, "draw antenna ue", "re", imag_variable="im")
     loaded = td.load_channels(path, "draw antenna ue", "re", imag_variable="im", skip_bad_draws=True)
     same(loaded, expected[1:, None] * (1 + 1j))
+    assert torch.equal(td.load_channels(path, "draw antenna ue", draws=[1]), loaded)
 
 
 @pytest.mark.parametrize("names", ["r,i", "real,imag"])
@@ -129,6 +130,8 @@ def test_complex_text(tmp_path, name):
         ("1+i,2+i\n3+i", "line 2"),
         ("n/a,n/a\n1+i,2+i\n3+i,i", "line 1"),
         ("1+i,NaN+NaNi\n3+i,i", "UE 1 "),
+        ("1+2k,2+2k\n3+i,i", "line 1"),
+        ("f,a\n2.4,1+i\n2.5,3+i", "column 1: real numbers among complex"),
         ("1,2\n3,4", "real numbers only"),
         ("1.0e-05 *\n\n 0.1 + 0.2i  0.3 + 0.1i", "a display"),
         ("UE 1,1+i,i\nUE 2,3+i,i", "pass the layout 'ue antenna'"),

@@ -154,7 +154,8 @@ def _best_split(text: str, number: re.Pattern[str]) -> list[Row]:
             return []
 
     best = max(map(attempt, ";\t|,"), key=numeric_text)
-    if numeric_text(best)[1] and not any(map(_CROWDED.search, cells(best))):
+    starts = [row.cells[0] for row in best if not _is_comment(row)]
+    if numeric_text(best)[1] and not any(map(_CROWDED.search, [*starts, *filter(number.match, cells(best))])):
         return best
     return max(best, attempt(" "), key=numeric_text)
 

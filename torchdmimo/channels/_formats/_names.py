@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -82,9 +83,28 @@ class _Walk:
         return found
 
 
+def _join(real: Variable, imag: Variable) -> Any:
+    return real.array("the real part") + 1j * imag.array("the imaginary part")
+
+
+def _joined_parts(found: dict[str, Variable]) -> Iterator[tuple[str, Variable]]:
+    """Matrices called just ``re`` and ``im``, or ``real`` and ``imag``, are also one array, ``re+im``."""
+    for name, real in found.items():
+        if not (match := re.search(r"(?<![^./])(re|real|Re|Real)$", name)) or real.member:
+            continue
+        other = {"re": "im", "real": "imag", "Re": "Im", "Real": "Imag"}[match[0]]
+        imag = found.get(name[: match.start()] + other)
+        if imag is None or sum(n > 1 for n in real.shape) < 2:
+            continue
+        if real.kind == imag.kind == "real" and (real.shape, real.dims) == (imag.shape, imag.dims):
+            yield f"{name}+{other}", replace(real, kind="complex", read=partial(_join, real, imag))
+            real.member = imag.member = True
+
+
 def flatten(root: Node, unnamed: str = "array") -> dict[str, Variable]:
     """``H{2}``, ``site(2).H`` and ``H.1`` are elements. Without the subscript, a name stands for all of them."""
-    return {name[1:] or unnamed: variable for name, variable in _Walk()(root).items()}
+    found = {name[1:] or unnamed: variable for name, variable in _Walk()(root).items()}
+    return found | dict(_joined_parts(found))
 
 
 def _plain(name: str) -> str:

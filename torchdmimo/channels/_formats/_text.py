@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._cells import DIGITS, Table, counts, parse_table, table_text
+from .._cells import DIGITS, NUMBER, Table, counts, parse_table, table_text
 from ._variable import RefusedError, Variable
 
 _PART = rf"(?:{DIGITS}|nan|inf)"
@@ -36,20 +36,30 @@ def _plain(path: Path, text: str) -> str:
     return text
 
 
-def _spelled_complex(cells: list[str]) -> bool:
-    return bool(cells) and all(cell.lower().endswith(("i", "j", "nan")) for cell in cells)
+def _is_index(table: Table, place: str, cells: list[str], rest: list[str]) -> bool:
+    """Whether a row or column numbers the others, as pandas' do. No other is real where all the rest is complex."""
+    if not (cells and rest and all(map(NUMBER.fullmatch, cells)) and all(c.lower()[-1:] in "ijn" for c in rest)):
+        return False
+    values = [f"{float(cell.replace(',', '.')):g}" for cell in cells]
+    if counts(values) or values == ["0"]:
+        return True
+    if set(values) != {"0"}:
+        raise ValueError(f"{table.path}, {place}: real numbers among complex ones; remove them, or write them as a+0i")
+    return False
 
 
 def _data_columns(table: Table) -> list[int]:
-    """Leaves out the row and the column of numbers that pandas writes around a matrix."""
-    top, below = table.rows[0].cells, [cell for row in table.rows[1:] for cell in row.cells[1:] or row.cells]
-    numbers = top if _NUMBER.fullmatch(top[0]) else top[1:]
-    if (counts(numbers) or numbers == ["0"]) and _spelled_complex(below):
+    top, below = table.rows[0], [cell for row in table.rows[1:] for cell in row.cells[1:] or row.cells]
+    if _is_index(table, f"line {top.line}", top.cells[not _NUMBER.fullmatch(top.cells[0]) :], below):
         table.above.append(table.rows.pop(0))
-    rest = [cell for row in table.rows for cell in row.cells[1:]]
-    headed = bool(table.above) and len(table.above[-1].cells) == table.width
-    indexed = all(map(str.isdecimal, table.column(0))) and (headed or counts(table.column(0)))
-    return list(range(1, table.width)) if indexed and _spelled_complex(rest) else table.unlabelled()
+    elif table.above and all(re.match(r"[+-]?\.?\d", cell) for cell in table.above[-1].cells):
+        raise ValueError(f"{table.path}, line {table.above[-1].line}: {table.above[-1].cells[0]!r} is not a number")
+    columns = table.unlabelled()
+    real = [column for column in columns if all(map(NUMBER.fullmatch, table.column(column)))]
+    rest = [cell for column in columns if column not in real for cell in table.column(column)]
+    if len(table.rows) == 1 and not table.above:  # One real entry shows nothing.
+        return columns
+    return [c for c in columns if c not in real or not _is_index(table, f"column {c + 1}", table.column(c), rest)]
 
 
 def matrix(path: Path) -> Variable:

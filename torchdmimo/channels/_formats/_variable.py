@@ -28,7 +28,7 @@ class Variable:
         kind: ``real`` or ``complex``, or what it holds instead if ``read`` is None.
         dims: the file's own names for the axes, where it has some.
         stacked: how many leading axes run over the elements of cells, struct arrays or lists.
-        member: whether it is also a part of such a stack.
+        member: whether it is also a part of such a stack, or of a complex array.
         suspect: whether a channel could hide in it, though it cannot be read.
     """
 
