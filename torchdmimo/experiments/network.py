@@ -34,10 +34,12 @@ class Draws:
 
 
 @lru_cache(maxsize=2)
-def _file(options: str, stamps: tuple[int, ...]) -> tuple[Stored, float]:
-    """What the file holds, and the mean gain of the strongest link."""
+def _file(options: str, stamps: tuple[int, ...]) -> tuple[Stored, Tensor, float]:
+    """What the file holds, each link's least and greatest gain over the draws, and the strongest link's mean gain."""
     stored = read_channels(**File.model_validate_json(options).model_dump())
-    return stored, stored.h.abs().square().mean((0, 2)).max().item()
+    gain = stored.h.abs().square().mean(2)
+    extremes = torch.stack([gain.where(gain > 0, gain.amax(0)).amin(0), gain.amax(0)])
+    return stored, extremes, gain.mean(0).max().item()
 
 
 def _positions(given: list[list[float]] | str | None, height: float) -> Tensor | None:
@@ -67,7 +69,7 @@ class Network:
         level = 0.0
         if config.file is not None:
             stamps = tuple(_files.existing(path).stat().st_mtime_ns for path in config.file.path)
-            self.stored, level = _file(config.file.model_dump_json(), stamps)
+            self.stored, self.extremes, level = _file(config.file.model_dump_json(), stamps)
             numbers = self.stored.numbers
             if (config.draws or 0) > len(numbers):
                 raise ValueError(f"draws is {config.draws}, but the file gives {len(numbers)}")
@@ -106,6 +108,18 @@ class Network:
     def bound(self) -> Tensor:
         """The caps, infinite if the config gives none."""
         return torch.full((self.ues,), torch.inf) if self.cap is None else self.cap
+
+    def link_snr(self, power: Tensor) -> Tensor:
+        """``[..., B, K]`` SNRs per antenna: a file's extremes, or a scenario's in one drop, before shadowing."""
+        s, floor = self.config.scenario, self.floor.double().unsqueeze(-1)
+        if self.stored is not None:
+            gain = self.extremes
+        elif self.table is not None:
+            gain = self.table
+        else:
+            geometry = self._geometry(1, generator(self.config.seed, "draw", 0))
+            gain = channels.path_gain(*geometry, s.reference_gain_db, s.path_loss_exponent)
+        return gain.double() * power / (1 if self.config.noise_normalized else floor)
 
     def _each(self, key: str, values: list[float], count: int, what: str) -> Tensor:
         if len(values) not in (1, count):
