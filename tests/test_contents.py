@@ -112,6 +112,7 @@ TEXTS = {
     "decimal commas": lambda x: PLAIN(x).replace(",", ";").replace(".", ","),
     "pandas": lambda x: ",0,1,2\n" + "\n".join(f"{i},{row}" for i, row in enumerate(spelled(str)(x).split("\n"))),
     "pandas without index": lambda x: "0,1,2\n" + spelled(str)(x),
+    "index last": lambda x: "UE 1,UE 2,UE 3,n\n" + "\n".join(f"{r},{i}.0" for i, r in enumerate(PLAIN(x).split())),
     "labels": lambda x: "\tUE 1\tUE 2\tUE 3\n" + "\n".join(f"AP 7\t{row}" for row in spelled(str, "\t")(x).split("\n")),
 }
 

@@ -43,6 +43,11 @@ def test_gains_follow_their_labels(table, text, delimiter):
     close(td.linear_to_db(load_gains(table(text.replace(",", delimiter)))), GAINS, 1e-9)
 
 
+def test_a_title_over_one_column_is_no_label(table):
+    assert load_gains(table("Site survey 3\n-80\n-70")).shape == (2, 1)
+    assert load_gains(table("Site 3\n-80\n-70")).shape == (1, 2)
+
+
 def test_a_layout_beside_labels(table, caplog):
     path = table(BY_UE.format(",RRH 1,RRH 2", "UE 1", "UE 2", "UE 3"))
     close(td.linear_to_db(load_gains(path, "ue rrh")), GAINS, 1e-9)

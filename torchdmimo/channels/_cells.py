@@ -74,10 +74,11 @@ class Table:
         headers = [row.cells for row in self.above if len(row.cells) in (len(columns), self.width)]
         labels = self.column(0) if columns[0] else []
         for header in [*reversed(headers), self.commented_header()]:
-            corner = header[0] if len(header) > len(columns) else ""
-            # The one cell over a single column may as well be a title, unless it is numbered.
-            titled = len(header) == 1 and not header[0][-1:].isdigit()
-            if not titled and any(axes := _labels.table_axes(corner, labels, header[-len(columns) :])):
+            whole = len(header) == self.width
+            corner, names = header[0] if whole and columns[0] else "", [header[c] for c in columns] if whole else header
+            # The one cell over a single column may as well be a title, unless it is a word and a number.
+            titled = len(header) == 1 and not (whole and re.fullmatch(r"[^\W\d]+ ?\d+", header[0]))
+            if not titled and any(axes := _labels.table_axes(corner, labels, names)):
                 return axes
         return _labels.table_axes("", labels, [])
 
