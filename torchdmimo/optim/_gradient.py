@@ -15,9 +15,11 @@ from ._solution import Stop
 from ._starts import balanced, matched_dither, tier_powers
 
 # Targets are aimed at with this much to spare, so that the last iterates meet them.
-_SPARE = 2e-3
+SPARE = 2e-3
 # An iterate meets its target only if it clears it by this factor.
-_ROUNDING = 1 + 2e-5
+ROUNDING = 1 + 2e-5
+# Each further round multiplies the penalty and divides the learning rate. Targets just above a peak need that.
+ROUNDS, PENALTY_GROWTH, RATE_DROP = 3, 10, 3
 
 
 def first_point(problem: Problem) -> tuple[Tensor, Tensor]:
@@ -55,7 +57,7 @@ class Lagrangian(torch.nn.Module):
             with torch.device(power.device):
                 self.loss = nn.MaxMinLoss(power.shape, form).to(power)
         else:
-            self.loss = nn.MinPowerLoss(power.shape, target * (1 + _SPARE), form)
+            self.loss = nn.MinPowerLoss(power.shape, target * (1 + SPARE), form)
 
 
 def objective(loss: torch.nn.Module, power: Tensor, values: Tensor) -> Tensor:
@@ -97,7 +99,7 @@ class Gradient:
     steps: int = 600
     form: str = "augmented"
     optimizer: Callable[[list[torch.nn.Parameter]], torch.optim.Optimizer] | None = None
-    rounds: int = 3
+    rounds: int = ROUNDS
 
     def __post_init__(self) -> None:
         _checks.count("steps", self.steps)
@@ -108,9 +110,9 @@ class Gradient:
         """Descend from the best point so far, and note which problems settle."""
         target = problem.target if problem.is_min_power else None
         model = Lagrangian(best.power, best.noise, problem.cap, problem.floor, target, problem.dither, self.form)
-        model.loss.penalty *= 10**number
+        model.loss.penalty *= PENALTY_GROWTH**number
         optimizer = (self.optimizer or adam)([p for p in model.parameters() if p.requires_grad])
-        rates = [group["lr"] / 3**number for group in optimizer.param_groups]
+        rates = [group["lr"] / RATE_DROP**number for group in optimizer.param_groups]
         csi, served = problem.csi._map(lambda x, _: x.detach().clone()), problem.served
         unsettled, costs = best.stop == Stop.ITERATIONS, []
 
@@ -125,7 +127,7 @@ class Gradient:
                 loss.backward()
             problem.evaluations += unsettled
             problem.log(problem.everyone, power, noise, values)
-            cost = problem.cost(problem.everyone, power, problem.ratio(problem.everyone, values).amin(-1) / _ROUNDING)
+            cost = problem.cost(problem.everyone, power, problem.ratio(problem.everyone, values).amin(-1) / ROUNDING)
             better = (cost < best.cost) & unsettled
             best.power = pick(better, power.detach(), best.power)
             best.noise = pick(better, noise.detach(), best.noise)
