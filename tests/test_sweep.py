@@ -3,12 +3,10 @@
 import csv
 import errno
 import os
-import socket
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
+from launchers import under_slurm, under_torchrun
 
 from torchdmimo.experiments import config as configs
 from torchdmimo.experiments import evaluate, sweep
@@ -67,46 +65,6 @@ def test_an_interrupted_sweep_keeps_its_points_and_resumes(command, monkeypatch,
     monkeypatch.setattr(evaluate, "optimise", lambda *a: solves.append(1) or optimise(*a))
     assert command(*SWEEP, "--out", "out") == 0
     assert len(solves) == 4 and rows("out/results.csv") == rows("whole/results.csv")
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
-
-
-def under_torchrun(*arguments):
-    launch = [
-        "-m",
-        "torch.distributed.run",
-        "--nproc-per-node=2",
-        "--master-addr=127.0.0.1",
-        f"--master-port={free_port()}",
-    ]
-    environment = os.environ | {"GLOO_SOCKET_IFNAME": socket.if_nameindex()[0][1]}
-    subprocess.run([sys.executable, *launch, "-m", "torchdmimo", *arguments], env=environment, check=True, timeout=240)
-
-
-def under_slurm(*arguments):
-    """What srun would set for two tasks on one node."""
-    shared = {
-        "SLURM_NTASKS": "2", "SLURM_NTASKS_PER_NODE": "2", "SLURM_NNODES": "1", "SLURM_NODEID": "0",
-        "SLURM_STEP_ID": "0",
-        "SLURM_JOB_ID": "1", "SLURM_JOB_NAME": "test", "SLURM_NODELIST": "127.0.0.1", "MASTER_ADDR": "127.0.0.1",
-        "MASTER_PORT": str(free_port()), "GLOO_SOCKET_IFNAME": socket.if_nameindex()[0][1], "OMP_NUM_THREADS": "1",
-    }  # fmt: skip
-    tasks = [
-        subprocess.Popen(
-            [sys.executable, "-m", "torchdmimo", *arguments],
-            env=os.environ | shared | {"SLURM_PROCID": r, "SLURM_LOCALID": r},
-        )
-        for r in "01"
-    ]
-    try:
-        assert [task.wait(240) for task in tasks] == [0, 0]
-    finally:
-        for task in tasks:
-            task.kill()
 
 
 @pytest.mark.parametrize("launch", [under_torchrun, under_slurm])
