@@ -1,20 +1,27 @@
 """``torchdmimo train``."""
 
-from collections.abc import Callable
+import json
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+import filelock
 import torch
 
 from ..optim._gradient import Lagrangian, adam, first_point
 from ..optim._problem import Problem
-from ..training import fit, tasks
+from ..training import checkpoint, fit, resume, tasks
 from ..training.base import Plan, Task
-from ..training.checkpoint import load_model
+from ..training.lagrangian import LagrangianTask
 from . import assess, store
-from .cluster import accelerator
+from .cluster import Cluster, peers
 from .config import flatten
 from .schema import Config
 from .stream import Stream
+
+_LOG = logging.getLogger("torchdmimo")
+_LONGER = "raise train.steps, with this run's last.ckpt as --ckpt_path and a new --out"
 
 
 def _optimizer(config: Config) -> Callable[[list[torch.nn.Parameter]], torch.optim.Optimizer]:
@@ -52,40 +59,107 @@ def _start(config: Config, stream: Stream) -> Lagrangian:
 
 def _task(config: Config, stream: Stream) -> Task:
     options, order = config.train, config.link.qam_order
-    plan = Plan(stream, _optimizer(config), options.steps, options.validate_every, options.validation_batches)
+    plan = Plan(
+        stream, _optimizer(config), options.steps, config.trainer.get("max_steps"), options.validate_every,
+        options.validation_batches, json.dumps(store.identity(config), sort_keys=True),
+    )  # fmt: skip
     if options.task == "lagrangian":
-        return tasks.LagrangianTask(plan, _start(config, stream), config.receiver)
+        return LagrangianTask(plan, _start(config, stream), config.receiver, options.stream)
     if options.task == "symbol":
         return tasks.SymbolTask(plan, _start(config, stream), order, options.layers, options.symbols, options.gradient)
     if options.task == "detector":
         return tasks.DetectorTask(plan, order, options.layers, options.symbols)
     if config.target_sindr is not None or not config.dither:
         raise ValueError("train.task policy needs objective: max_min_sindr and dither: true")
+    if options.layers < 2:
+        raise ValueError("train.task policy needs train.layers of at least 2")
     return tasks.PolicyTask(plan, config.receiver, options.width, options.layers)
 
 
-def train(config: Config, out: Path, resume: Path | None) -> None:
-    """Train, from ``resume`` or the folder's own checkpoint if there is one, then test on unseen draws."""
+@contextmanager
+def _locked(out: Path) -> Iterator[None]:
+    """The system holds the lock for this process, so it ends with it, even after a kill."""
+    out.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(out / ".lock")
+    try:
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        # Where the file system has no locks, filelock lets the file itself stand for one.
+        hint = f"; if there is none, remove {lock.lock_file}" if isinstance(lock, filelock.SoftFileLock) else ""
+        raise ValueError(f"{out} is in use by another train run; wait for it, or choose another --out{hint}") from None
+    except (NotImplementedError, OSError) as error:
+        _LOG.warning(f"{out} cannot be locked ({error}), so a second run in it would not be refused")
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _check_limit(config: Config, task: Task) -> None:
+    limit, steps = task.plan.max_steps, config.train.steps
+    if limit is not None and not 0 <= limit <= steps:
+        unless = " unless a missed target starts another round" if config.target_sindr else ""
+        _LOG.warning(
+            f"trainer.max_steps is {limit}, but past train.steps = {steps} the learning rate is almost 0{unless}; "
+            f"for a longer schedule, {_LONGER}"
+        )
+
+
+def _remarks(config: Config, task: Task, step: int, first_step: int) -> None:
+    """Say where a run has ended, unless it is at the end of its schedule with all targets met."""
+    limits = [f"trainer.{key}" for key in ("max_steps", "max_epochs") if key in config.trainer]
+    if step < task.end:
+        how = "the same command" if task.trainer.should_stop else f"a larger {' or '.join(limits) or 'limit'}"
+        _LOG.info(f"stopped at step {step} of {task.end}; {how} goes on from there")
+    elif step == first_step:
+        _LOG.info(f"the run had finished at step {step}; to train on, {_LONGER}")
+    if isinstance(task, LagrangianTask) and (share := task.shortfall()) is not None:
+        advice = "; more train.steps may reach it, and torchdmimo solve shows whether it is feasible"
+        _LOG.warning(
+            f"target_sindr is still missed at step {step}: the worst UE has {share:.1%} of its target"
+            + (advice if step >= task.end else "")
+        )
+
+
+def _report(config: Config, stream: Stream, out: Path, steps: int) -> None:
+    last = out / "last.ckpt"
+    results, text = assess.assess(stream, checkpoint.load_model(last).to(stream.network.dtype))
+    store.write_json(out / "result.json", "training", {"config": config.model_dump(), "steps": steps, **results})
+    print(f"{text}\nWrote {last} and {out / 'result.json'}; see the curves with: tensorboard --logdir {out}")
+
+
+def train(config: Config, out: Path, given: Path | None) -> None:
+    """Train, from the ``given`` checkpoint or the folder's own if there is one, then test on unseen draws."""
+    cluster = Cluster(config.device)
     stream, last = Stream(config), out / "last.ckpt"
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(config.seed)
         task = _task(config, stream).to(stream.network.dtype)
-    store.check(out, "train", config)
-    if resume is not None and last.exists() and resume.resolve() != last.resolve():
-        raise ValueError(f"{out} already has a checkpoint that this run would overwrite; choose another --out")
-    trainer = fit.make_trainer(config.trainer, out, config.train.steps, accelerator(config.device))
-    if trainer.is_global_zero:
-        store.claim(out, "train", config)
-    settings = {key: value for key, value in flatten(config.model_dump()).items() if value is not None}
-    fit.fit(trainer, task, resume or (last if last.exists() else None), settings)
-    if not trainer.is_global_zero:
-        return
-    if not last.exists():
-        raise ValueError("the trainer's options left no step to train")
-    results, text = assess.assess(stream, load_model(last).to(stream.network.dtype))
-    store.write_json(
-        out / "result.json",
-        "training",
-        {"config": config.model_dump(), "steps": trainer.global_step, **results},
-    )
-    print(f"{text}\nWrote {last} and {out / 'result.json'}; see the curves with: tensorboard --logdir {out}")
+    trainer = fit.make_trainer(config.trainer, out, cluster.device.type, cluster.launch)
+    with ExitStack() as held, peers():
+
+        def begin() -> tuple[Path | None, str | None]:
+            store.check(out, "train", config)
+            if trainer.is_global_zero:  # The processes that Lightning starts for trainer.devices come here too.
+                held.enter_context(_locked(out))
+            start, origin = resume.choose(given, last)
+            if start is not None:
+                resume.check(start, task.recipe)
+            if trainer.is_global_zero:
+                store.claim(out, "train", config)
+                _check_limit(config, task)
+            return start, origin
+
+        def finish() -> None:
+            if not last.exists():
+                if first_step >= config.train.steps:
+                    raise ValueError(f"{start} is at step {first_step} already; set train.steps above that")
+                raise ValueError("the trainer's options left no step to train")
+            _remarks(config, task, trainer.global_step, first_step)
+            _report(config, stream, out, trainer.global_step)
+
+        start, task.origin = cluster.first(begin)
+        first_step = 0 if start is None else checkpoint.read(start)["global_step"]
+        settings = {key: value for key, value in flatten(config.model_dump()).items() if value is not None}
+        fit.fit(trainer, task, start, settings)
+        cluster.first(lambda: finish() if trainer.is_global_zero else None)

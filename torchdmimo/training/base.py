@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from ..optim._gradient import decay
-from . import checkpoint
+from . import checkpoint, resume
 from .data import Batch, Source
 
 
@@ -19,8 +19,10 @@ class Plan:
     source: Source
     optimizer: Callable[[list[torch.nn.Parameter]], torch.optim.Optimizer]
     steps: int  # the length of the learning rate's schedule
+    max_steps: int | None  # where the config ends the run, if not at the schedule's end
     epoch: int  # steps between validations
     validation_batches: int
+    identity: str  # the settings that decide the run's numbers
 
 
 class Task(LightningModule):
@@ -32,6 +34,15 @@ class Task(LightningModule):
         super().__init__()
         self.plan, self.recipe = plan, {"version": checkpoint.VERSION, "model": kind, "arguments": arguments}
         self.model = checkpoint.MODELS[kind](**arguments)
+        self.origin: str | None = None  # see resume.choose
+
+    @property
+    def end(self) -> int:
+        """The step at which the schedule ends."""
+        return self.plan.steps
+
+    def rate_factor(self, step: int) -> float:
+        return decay(step, self.plan.steps)
 
     def measure(self, batch: Batch) -> tuple[Tensor, dict[str, Tensor]]:
         """The loss, and scalars to log."""
@@ -69,10 +80,37 @@ class Task(LightningModule):
     def val_dataloader(self) -> DataLoader[int]:
         return DataLoader(range(self.plan.validation_batches), batch_size=None)  # type: ignore[arg-type]
 
+    def setup(self, stage: str) -> None:
+        for parameter in self.parameters():
+            if not parameter.numel():  # As in a detector of one layer. DDP would wait for its gradient.
+                parameter.requires_grad_(False)
+        self._limit_steps()
+
+    def _limit_steps(self) -> None:
+        if self.plan.max_steps is None and not self.trainer.fast_dev_run:  # type: ignore[attr-defined]
+            self.trainer.fit_loop.epoch_loop.max_steps = self.end
+
+    def _new_optimizer(self) -> torch.optim.Optimizer:
+        # Empty parameters have their place in the optimiser's stored state.
+        return self.plan.optimizer([p for p in self.parameters() if p.requires_grad or not p.numel()])
+
+    def _apply_rate(self) -> None:
+        """The config's learning rate at this step, in place of a restored one."""
+        rate, schedule = self._new_optimizer().defaults["lr"], self.trainer.lr_scheduler_configs[0].scheduler
+        schedule.base_lrs = [rate]
+        schedule.optimizer.param_groups[0].update(initial_lr=rate, lr=rate * self.rate_factor(self.global_step))
+
     def configure_optimizers(self) -> Any:
-        optimizer = self.plan.optimizer([p for p in self.parameters() if p.requires_grad])
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: decay(step, self.plan.steps))
+        optimizer = self._new_optimizer()
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self.rate_factor(step))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
+    def on_train_start(self) -> None:
+        self._apply_rate()
+
     def on_save_checkpoint(self, content: dict[str, Any]) -> None:
-        content[checkpoint.KEY] = self.recipe
+        optimizer = type(self.trainer.optimizers[0]).__name__
+        content[checkpoint.KEY] = self.recipe | {"optimizer": optimizer, "origin": self.origin}
+
+    def on_load_checkpoint(self, content: dict[str, Any]) -> None:
+        resume.adapt(content, self, self._new_optimizer())

@@ -1,11 +1,8 @@
 """Lightning's Trainer, set up to save safely and to resume."""
 
-import inspect
 import io
 import logging
-import os
 import warnings
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -16,21 +13,14 @@ from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import TQDMProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins import DoublePrecision
 from torch.utils.tensorboard.summary import hparams
 
 from .. import _files
-from . import checkpoint
+from . import checkpoint, options
 from .base import Task
-
-_RESERVED = {
-    "self",
-    "logger",
-    "callbacks",
-    "plugins",
-    "default_root_dir",
-    "enable_checkpointing",
-    "use_distributed_sampler",
-}
+from .launch import Launch
+from .pause import Pause, requeue
 
 
 class _SafeIO(CheckpointIO):
@@ -56,55 +46,38 @@ class _SaveLast(Callback):
         trainer.save_checkpoint(self.path, weights_only=False)
 
 
-def launched() -> dict[str, Any]:
-    """``devices`` and ``num_nodes`` as torchrun or SLURM launched this process; nothing for a lone one."""
-    if "LOCAL_WORLD_SIZE" in os.environ:
-        total, nodes = (
-            int(os.environ["WORLD_SIZE"]),
-            int(os.environ["WORLD_SIZE"]) // int(os.environ["LOCAL_WORLD_SIZE"]),
-        )
-    elif "SLURM_STEP_ID" in os.environ:  # Set by srun; a batch script on its own is one process.
-        total, nodes = int(os.environ.get("SLURM_NTASKS", 1)), int(os.environ.get("SLURM_NNODES", 1))
-    else:
-        return {}
-    return {"devices": total // nodes, "num_nodes": nodes} if total > 1 else {}
-
-
-def make_trainer(options: dict[str, Any], out: Path, steps: int, accelerator: str) -> Trainer:
-    """``options`` are the Trainer's own, over defaults that suit a run counted in steps."""
-    known = set(inspect.signature(Trainer.__init__).parameters) - _RESERVED
-    for name in options.keys() - known:
-        hint = "".join(f"; did you mean trainer.{match}?" for match in get_close_matches(name, known, 1))
-        raise ValueError(f"trainer.{name} is not a Trainer option that a config can set{hint}")
+def make_trainer(given: dict[str, Any], out: Path, accelerator: str, launch: Launch | None) -> Trainer:
+    """``given`` is a config's ``trainer`` section."""
     logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
-    defaults: dict[str, Any] = {
-        "accelerator": accelerator, "devices": 1, "max_steps": steps, "max_epochs": -1, "log_every_n_steps": 10,
-        "num_sanity_val_steps": 0, "enable_model_summary": False, "inference_mode": False,
-    }  # fmt: skip
-    options = defaults | launched() | options
-    callbacks: list[Callback] = [_SaveLast(out / "last.ckpt")]
-    if options.get("enable_progress_bar", True):
+    arguments = options.arguments(given, accelerator, launch)
+    arguments["plugins"].append(_SafeIO())
+    callbacks = [_SaveLast(out / "last.ckpt"), Pause(arguments.pop("max_time", None))]
+    if arguments.get("enable_progress_bar", True):
         callbacks.append(TQDMProgressBar(refresh_rate=25))
     logger = TensorBoardLogger(out, name="", version="tensorboard", default_hp_metric=False)
     try:
-        return Trainer(
-            **options, logger=logger, callbacks=callbacks, plugins=[_SafeIO()], default_root_dir=out,
-            enable_checkpointing=False, use_distributed_sampler=False,
+        trainer = Trainer(
+            **arguments, logger=logger, callbacks=callbacks, default_root_dir=out, enable_checkpointing=False,
+            use_distributed_sampler=False,
         )  # fmt: skip
-    except (MisconfigurationException, TypeError) as error:
+    except (MisconfigurationException, TypeError, ImportError) as error:
         raise ValueError(f"trainer: {error}") from error
+    if launch is None:
+        options.check_alone(trainer)
+    return trainer
 
 
 def fit(trainer: Trainer, task: Task, resume: Path | None, hyperparameters: dict[str, Any]) -> None:
-    if resume is not None and checkpoint.read(resume)[checkpoint.KEY] != task.recipe:
-        raise ValueError(f"{resume} holds another model than this config trains")
+    if isinstance(trainer.precision_plugin, DoublePrecision):
+        task.double()  # Lightning would do so only after restoring, which rounds the checkpoint's values.
     if isinstance(logger := trainer.logger, TensorBoardLogger) and trainer.is_global_zero:
         # Lightning would log them only together with a made-up value of the metrics.
         plain = {key: x if isinstance(x, int | float | str) else str(x) for key, x in hyperparameters.items()}
         for summary in hparams(plain, {"validation/loss": None, "validation/min_sindr": None}):
             logger.experiment.file_writer.add_summary(summary)
         logger.log_hyperparams(plain)
-    with warnings.catch_warnings():
+    pause = next(callback for callback in trainer.callbacks if isinstance(callback, Pause))  # type: ignore[attr-defined]
+    with warnings.catch_warnings(), pause.listening():
         # These are about data loaders, which here only count steps.
         warnings.filterwarnings("ignore", category=PossibleUserWarning)
         warnings.filterwarnings("ignore", message=".*resuming from a checkpoint that ended before the epoch.*")
@@ -115,3 +88,8 @@ def fit(trainer: Trainer, task: Task, resume: Path | None, hyperparameters: dict
             raise KeyboardInterrupt from None
         except MisconfigurationException as error:
             raise ValueError(f"trainer: {error}") from error
+    if pause.wants_requeue:
+        if trainer.is_global_zero:
+            requeue()
+        trainer.strategy.barrier()
+        raise KeyboardInterrupt

@@ -1,4 +1,4 @@
-"""The four things that ``torchdmimo train`` trains."""
+"""The tasks that train a network: the policy, the detector, and a detector with its powers."""
 
 import torch
 from torch import Tensor
@@ -6,33 +6,10 @@ from torch import Tensor
 from .. import functional, nn
 from ..functional._link import random_labels
 from ..nn._losses import safe_log
-from ..optim._gradient import Lagrangian, objective
+from ..optim._gradient import Lagrangian
 from ..optim._problem import scalars
 from .base import Plan, Task
 from .data import Batch
-
-
-class LagrangianTask(Task):
-    """The gradient method. On a stream of draws the constraints are on the mean SINDR."""
-
-    def __init__(self, plan: Plan, start: Lagrangian, receiver: str) -> None:
-        super().__init__(plan, "setting", ues=len(start.power.log_power), rrhs=len(start.dither.log_excess))
-        self.model.power, self.model.dither, self.loss, self.receiver = (
-            start.power,
-            start.dither,
-            start.loss,
-            receiver,
-        )
-
-    def measure(self, batch: Batch) -> tuple[Tensor, dict[str, Tensor]]:
-        power, noise = self.model()
-        sindr = functional.sindr(batch.csi, power, noise, self.receiver).mean(0)
-        if self.trainer.world_size > 1:
-            sindr = torch.as_tensor(self.all_gather(sindr, sync_grads=True)).mean(0)
-        loss = objective(self.loss, power, sindr)
-        level = self.loss.target_sindr if isinstance(self.loss, nn.MinPowerLoss) else sindr.mean()
-        tags = scalars(power, noise, batch.floor, sindr) | {"summary/violation": (1 - sindr / level).relu().max()}
-        return loss, tags | {f"multiplier/ue{k}": x for k, x in enumerate(self.loss.multipliers.detach().clone())}
 
 
 class PolicyTask(Task):
