@@ -1,9 +1,11 @@
 """Checks of arguments, with messages that name the cause."""
 
 import math
+import reprlib
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import psutil
 import torch
 from torch import Tensor
@@ -13,7 +15,7 @@ Values = Tensor | float | Sequence[float]
 
 def readable(x: Tensor) -> Tensor | None:
     """The plain tensor behind ``x``, or None while tracing, when there are no values to look at."""
-    if torch.compiler.is_compiling():
+    if torch.compiler.is_compiling() or isinstance(x, torch._subclasses.FakeTensor):
         return None
     while torch._C._functorch.is_functorch_wrapped_tensor(x):
         x = torch._C._functorch.get_unwrapped(x)
@@ -53,19 +55,74 @@ def choice(name: str, value: Any, options: Sequence[str]) -> str:
 
 
 def count(name: str, value: Any, least: int = 1) -> int:
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+    """A whole number, which may be written as ``1e4``."""
+    number = value.item() if getattr(value, "ndim", None) == 0 else value
+    whole = hasattr(number, "__index__") or (isinstance(number, float) and number.is_integer())
+    if isinstance(number, bool) or not whole or number < least:
         raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}")
-    return int(value)
+    return int(number)
 
 
-def complex_tensor(name: str, x: Any, axes: str) -> Tensor:
-    """Require a complex64 or complex128 tensor with at least the comma-separated ``axes``."""
-    if not isinstance(x, Tensor) or x.dtype not in (torch.complex64, torch.complex128):
-        found = x.dtype if isinstance(x, Tensor) else type(x).__name__
-        raise ValueError(f"{name} must be a complex64 or complex128 tensor; got {found}")
+def count_fields(options: Any, **least: int) -> None:
+    """Check the named fields of a frozen dataclass as counts, and store them as integers."""
+    for name, lowest in least.items():
+        object.__setattr__(options, name, count(name, getattr(options, name), lowest))
+
+
+def generator_device(generator: Any, default: torch.device) -> torch.device:
+    """Where random numbers are drawn: on the device of the generator, if there is one."""
+    if generator is not None and not isinstance(generator, torch.Generator):
+        raise ValueError(
+            f"generator must be a torch.Generator, as in torch.Generator().manual_seed(0); got {generator!r}"
+        )
+    return default if generator is None else generator.device
+
+
+def _holds(value: Any, kinds: Any) -> bool:
+    return any(_holds(item, kinds) for item in value) if isinstance(value, list | tuple) else isinstance(value, kinds)
+
+
+def _from_numpy(value: Any) -> Tensor:
+    """A copy, since torch shares no memory that is read-only, byte-swapped or reversed. Masked entries are NaN."""
+    if torch.compiler.is_compiling():
+        return torch.as_tensor(value)
+    array = np.asanyarray(value)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"it holds {array.dtype}")
+    real = np.float32 if array.dtype.kind in "fc" and array.real.itemsize <= 4 else np.float64
+    array = array.astype(np.result_type(real, np.complex64) if array.dtype.kind == "c" else real, order="C")
+    return torch.from_numpy(np.asarray(np.ma.filled(array, np.nan)))
+
+
+def tensor(name: str, value: Any, like: Tensor | None = None) -> Tensor:
+    """A tensor from an array, a number or nested lists. Tensors in lists keep their gradients.
+
+    Python's numbers take the precision of ``like``, or else torch's default one.
+    """
+    if isinstance(value, Tensor):
+        return value
+    try:
+        if isinstance(value, list | tuple) and _holds(value, Tensor | np.ndarray):
+            parts = [tensor(name, item, like) for item in value]
+            device = max((part.device for part in parts), key=lambda device: device.type != "cpu")
+            return torch.stack([part.to(device) for part in parts])
+        if hasattr(value, "__array__"):
+            return _from_numpy(value)
+        like = torch.empty(0) if like is None else like
+        dtype = complex_dtype(real_dtype(like)) if _holds(value, complex | np.complexfloating) else real_dtype(like)
+        return torch.as_tensor(value, dtype=dtype, device=like.device)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{name} must be a tensor, an array or numbers; got {reprlib.repr(value)}: {error}") from None
+
+
+def complex_tensor(name: str, value: Any, axes: str, like: Tensor | None = None) -> Tensor:
+    """A complex tensor with at least the comma-separated ``axes``, in the precision and on the device of ``like``."""
+    x = tensor(name, value, like)
+    if x.dtype not in (torch.complex64, torch.complex128):
+        raise ValueError(f"{name} must be complex64 or complex128; got {x.dtype}")
     if axes and x.ndim <= axes.count(","):
         raise ValueError(f"{name} must have shape [..., {axes}]; got {list(x.shape)}")
-    return x
+    return x if like is None else x.to(like.device, complex_dtype(real_dtype(like)))
 
 
 def real_dtype(x: Tensor) -> torch.dtype:
@@ -77,15 +134,10 @@ def complex_dtype(real: torch.dtype) -> torch.dtype:
     return torch.complex128 if real == torch.float64 else torch.complex64
 
 
-def real_tensor(name: str, value: Any, like: Tensor, **axes: int) -> Tensor:
+def real_tensor(name: str, value: Any, like: Tensor | None = None, **axes: int) -> Tensor:
     """``value`` in the precision and on the device of ``like``, broadcast to the named trailing axes."""
-    if isinstance(value, Tensor):
-        x = value
-    else:
-        try:
-            x = torch.as_tensor(value, dtype=None if hasattr(value, "dtype") else real_dtype(like), device=like.device)
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise ValueError(f"{name} must be a real number or tensor; got {value!r}") from error
+    x = tensor(name, value, like)
+    like = x if like is None else like
     if x.is_complex():
         raise ValueError(f"{name} must be real; got {x.dtype}")
     if x.dtype != real_dtype(like) or x.device != like.device:

@@ -6,33 +6,25 @@ Channels may be tensors, NumPy arrays, or Sionna RT's pairs of real and imaginar
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from . import _checks, functional
 from ._checks import Values
 from .functional._csi import CSI
+from .functional._qam import bits_per_symbol
 
 __all__ = ["equalize", "from_cir", "from_flat", "from_ofdm", "llr"]
-
-
-def _tensor(x: Any) -> Any:
-    """Another library's array as a tensor. The copy mends the strides and byte orders that torch refuses."""
-    if isinstance(x, Tensor) or not hasattr(x, "__array__"):
-        return x
-    x = np.asarray(x)
-    return torch.from_numpy(x.astype(x.dtype.newbyteorder("="), order="C")) if x.dtype.kind in "fc" else x
 
 
 def _complex(name: str, x: Any, axes: str = "") -> Tensor:
     """Sionna RT gives a complex array, or by default a pair of its real and imaginary parts."""
     if isinstance(x, tuple | list) and len(x) == 2:
-        real, imag = map(_tensor, x)
-        if not all(isinstance(p, Tensor) and p.is_floating_point() and p.shape == real.shape for p in (real, imag)):
+        real, imag = (_checks.tensor(name, part) for part in x)
+        if real.shape != imag.shape or real.is_complex() != imag.is_complex():
             raise ValueError(f"{name} is a pair, but not of real and imaginary parts; of (a, tau), pass a alone")
-        x = real + 1j * imag
-    return _checks.complex_tensor(name, _tensor(x), axes)
+        x = torch.stack([real, imag]) if real.is_complex() else real + 1j * imag
+    return _checks.complex_tensor(name, x, axes)
 
 
 def _links(name: str, values: Any, last: str, ue_antenna: int | None) -> Tensor:
@@ -77,7 +69,7 @@ def from_flat(h: Any, rrhs: int = 1) -> Tensor:
         torch.Size([5, 2, 8, 3])
     """
     h = _complex("h", h, "rx_ant, tx_ant")
-    if h.shape[-2] % _checks.count("rrhs", rrhs):
+    if h.shape[-2] % (rrhs := _checks.count("rrhs", rrhs)):
         raise ValueError(f"rrhs={rrhs} does not divide the {h.shape[-2]} antennas of h")
     return h.unflatten(-2, (rrhs, -1))
 
@@ -110,8 +102,11 @@ def llr(
     if isinstance(receiver, str):
         estimates = functional.estimate_symbols(r, csi, power, noise_power, receiver)
         values = functional.qam_llr(estimates, functional.sindr(csi, power, noise_power, receiver), qam_order)
-    elif hasattr(receiver, "llr") and receiver.qam_order == qam_order:
-        values = receiver.llr(r, csi, power, noise_power)
+    elif hasattr(receiver, "llr") and getattr(receiver, "qam_order", None) == qam_order:
+        r = _checks.complex_tensor("r", r, "T, B, M")
+        values = _checks.real_tensor("the receiver's LLRs", receiver.llr(r, csi, power, noise_power))
+        if values.shape[-3:] != (shape := (r.shape[-3], csi.h.shape[-1], bits_per_symbol(qam_order))):
+            raise ValueError(f"the receiver's LLRs must end in [T, K, bits] = {list(shape)}; got {list(values.shape)}")
     else:
         raise ValueError(
             f'receiver must be "bmmse", "bmrc" or an MLDetector of qam_order={qam_order}; got {receiver!r}'

@@ -10,19 +10,21 @@ from .._checks import Values
 from ..functional._csi import CSI, covariances, per_link
 from ..functional._model import safe_sqrt, widest
 from ..functional._uplink import gaussian
+from ..kernels.library import eager
 
 
 def _gain(gain: Tensor) -> Tensor:
-    if not isinstance(gain, Tensor) or gain.ndim < 2 or not gain.is_floating_point():
-        found = f"{gain.dtype} {list(gain.shape)}" if isinstance(gain, Tensor) else type(gain).__name__
-        raise ValueError(f"gain must be a real tensor of shape [..., B, K]; got {found}")
+    gain = _checks.real_tensor("gain", gain)
+    if gain.ndim < 2:
+        raise ValueError(f"gain must have shape [..., B, K]; got {list(gain.shape)}")
     _checks.nonnegative("gain", gain)
     return gain
 
 
 def _links(gain: Tensor, angle: Values) -> tuple[Tensor, Tensor]:
     """The gains and the angles, checked and of one shape."""
-    angle = _checks.real_tensor("angle", angle, _gain(gain), B=gain.shape[-2], K=gain.shape[-1])
+    gain = _gain(gain)
+    angle = _checks.real_tensor("angle", angle, gain, B=gain.shape[-2], K=gain.shape[-1])
     _checks.finite("angle", angle)
     shape = _checks.batch_shape(gain=gain.shape, angle=angle.shape)
     return gain.expand(shape), angle.expand(shape)
@@ -35,8 +37,9 @@ def rayleigh(gain: Tensor, antennas: int, *, generator: torch.Generator) -> Tens
         >>> td.channels.rayleigh(torch.ones(2, 3).expand(10, 2, 3), 8, generator=torch.Generator()).shape
         torch.Size([10, 2, 8, 3])
     """
-    shape = (*_gain(gain).shape[:-1], _checks.count("antennas", antennas), gain.shape[-1])
-    return safe_sqrt(gain).unsqueeze(-2) * gaussian(shape, gain.dtype.to_complex(), gain.device, generator)
+    gain = _gain(gain)
+    shape = (*gain.shape[:-1], _checks.count("antennas", antennas), gain.shape[-1])
+    return safe_sqrt(gain).unsqueeze(-2) * gaussian(shape, _checks.complex_dtype(gain.dtype), gain.device, generator)
 
 
 def rician(gain: Tensor, angle: Values, antennas: int, k_factor: float, *, generator: torch.Generator) -> Tensor:
@@ -52,11 +55,12 @@ def rician(gain: Tensor, angle: Values, antennas: int, k_factor: float, *, gener
     gain, angle = _links(gain, angle)
     scattered = rayleigh(gain, antennas, generator=generator)
     phase = rayleigh(gain, 1, generator=generator).angle()
-    position = torch.arange(antennas, dtype=gain.dtype, device=gain.device).unsqueeze(-1)
+    position = torch.arange(scattered.shape[-2], dtype=gain.dtype, device=gain.device).unsqueeze(-1)
     direct = safe_sqrt(gain).unsqueeze(-2) * torch.exp(1j * (phase + math.pi * position * angle.sin().unsqueeze(-2)))
     return (math.sqrt(k_factor) * direct + scattered) / math.sqrt(1 + k_factor)
 
 
+@eager
 def local_scattering(gain: Tensor, angle: Values, antennas: int, spread: float) -> Tensor:
     """Covariances ``[..., B, K, M, M]`` of a half-wavelength linear array under Gaussian angular spread.
 
@@ -70,17 +74,17 @@ def local_scattering(gain: Tensor, angle: Values, antennas: int, spread: float) 
     """
     _checks.nonnegative("spread", torch.tensor(float(spread)))
     gain, angle = _links(gain, angle)
-    _checks.count("antennas", antennas)
+    antennas = _checks.count("antennas", antennas)
     _checks.fits("the channel covariances", 32 * gain.numel() * antennas**2, gain.device)
     # The trapezoid rule is exact to rounding once it samples the fastest phase, pi M spread, with room.
     nodes = torch.linspace(-8, 8, 49 + int(12 * antennas * spread), dtype=widest(gain), device=gain.device)
     lag = torch.arange(antennas, device=gain.device)
-    column = torch.zeros(*gain.shape, antennas, dtype=nodes.dtype.to_complex(), device=gain.device)
+    column = torch.zeros(*gain.shape, antennas, dtype=_checks.complex_dtype(nodes.dtype), device=gain.device)
     for node, weight in zip(nodes, (-nodes.square() / 2).softmax(0), strict=True):
         column = column + weight * torch.exp(
             1j * math.pi * lag.to(nodes) * (angle.to(nodes) + spread * node).sin().unsqueeze(-1)
         )
-    column = (gain.unsqueeze(-1) * column).to(gain.dtype.to_complex())
+    column = (gain.unsqueeze(-1) * column).to(_checks.complex_dtype(gain.dtype))
     lower = column[..., (lag.unsqueeze(-1) - lag).abs()]
     return lower.where(lag.unsqueeze(-1) >= lag, lower.conj())
 
@@ -93,8 +97,9 @@ def correlated_rayleigh(covariance: Tensor, *, generator: torch.Generator) -> Te
         >>> td.channels.correlated_rayleigh(covariance, generator=torch.Generator()).shape
         torch.Size([2, 8, 3])
     """
-    covariances("covariance", covariance, _checks.complex_tensor("covariance", covariance, "B, K, M, M")[..., 0].mT)
-    values, vectors = torch.linalg.eigh(covariance.to(widest(covariance).to_complex()))
+    covariance = _checks.complex_tensor("covariance", covariance, "B, K, M, M")
+    covariances("covariance", covariance, covariance[..., 0].mT)
+    values, vectors = torch.linalg.eigh(covariance.to(_checks.complex_dtype(widest(covariance))))
     # The Hermitian root is unique, so a seed gives the same channel whatever phases the eigenvectors get.
     root = ((vectors * values.clamp(min=0).sqrt().unsqueeze(-2)) @ vectors.mH).to(covariance.dtype)
     return (root @ gaussian((*root.shape[:-1], 1), root.dtype, root.device, generator)).squeeze(-1).mT
@@ -110,6 +115,7 @@ def noisy_estimate(h: Tensor, gain: Values, nmse: float, *, generator: torch.Gen
     """
     if not 0 <= nmse < 1:
         raise ValueError(f"nmse is linear and must lie in [0, 1); got {nmse}")
-    gain = per_link("gain", gain, _checks.complex_tensor("h", h, "B, M, K"))
+    h = _checks.complex_tensor("h", h, "B, M, K")
+    gain = per_link("gain", gain, h)
     noise = gaussian(h.shape, h.dtype, h.device, generator) * safe_sqrt(nmse * (1 - nmse) * gain).unsqueeze(-2)
     return CSI((1 - nmse) * h + noise, error_var=nmse * gain, gain=gain)

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,7 +23,8 @@ def rrh_grid(rrhs: int = 4, spacing: float = 100.0, height: float = 5.0) -> Tens
         tensor([[  0.,   0.,   5.],
                 [100.,   0.,   5.]])
     """
-    index, side = torch.arange(_checks.count("rrhs", rrhs)), math.isqrt(rrhs - 1) + 1
+    rrhs = _checks.count("rrhs", rrhs)
+    index, side = torch.arange(rrhs), math.isqrt(rrhs - 1) + 1
     return _at_height(index % side * float(spacing), index // side * float(spacing), height)
 
 
@@ -65,19 +67,21 @@ def random_drop(
         >>> td.channels.random_drop(4, batch=(10,), generator=torch.Generator()).shape
         torch.Size([10, 4, 3])
     """
-    x, y = side * torch.rand(2, *batch, _checks.count("count", count), generator=generator, device=generator.device)
+    sizes = [_checks.count("batch", size, 0) for size in (batch if np.ndim(batch) else [batch])]
+    device = _checks.generator_device(generator, torch.get_default_device())
+    x, y = side * torch.rand(2, *sizes, _checks.count("count", count), generator=generator, device=device)
     return _at_height(x, y, height)
 
 
 def offsets(rrh_positions: Tensor, ue_positions: Tensor) -> Tensor:
     """``[..., B, K, 3]`` vectors from the RRHs to the UEs."""
-    rrh, ue = torch.as_tensor(rrh_positions), torch.as_tensor(ue_positions)
+    rrh, ue = _checks.real_tensor("rrh_positions", rrh_positions), _checks.real_tensor("ue_positions", ue_positions)
     for name, x in (("rrh_positions", rrh), ("ue_positions", ue)):
         if x.ndim < 2 or x.shape[-1] != 3:
             raise ValueError(f"{name} must have shape [..., count, 3]; got {list(x.shape)}")
         _checks.finite(name, x)
     _checks.batch_shape(rrh_positions=rrh.shape[:-2], ue_positions=ue.shape[:-2])
-    offset = 1.0 * (ue.unsqueeze(-3) - rrh.unsqueeze(-2))
+    offset = ue.unsqueeze(-3) - rrh.unsqueeze(-2)
     _checks.nonnegative("the distance from an RRH to a UE", offset.norm(dim=-1), strict=True)
     return offset
 
@@ -103,6 +107,7 @@ def shadowing(gain: Tensor, std_db: float, *, generator: torch.Generator) -> Ten
         >>> td.channels.shadowing(torch.ones(2, 3), 8.0, generator=torch.Generator()).shape
         torch.Size([2, 3])
     """
+    gain = _checks.real_tensor("gain", gain)
     _checks.nonnegative("gain", gain)
     _checks.nonnegative("std_db", torch.tensor(float(std_db)))
     return gain * 10 ** (std_db / 10 * gaussian(gain.shape, gain.dtype, gain.device, generator))

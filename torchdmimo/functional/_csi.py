@@ -1,19 +1,23 @@
 """What the central unit knows about the channel."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.data._utils.collate import default_collate, default_collate_fn_map
 
 from .. import _checks
 from .._checks import Values
 
 
+@dataclass(init=False, repr=False, eq=False, match_args=False)
 class CSI:
     """A channel, or its estimate with the statistics of the estimation error.
 
-    Batch axes broadcast against each other. Indexing selects along them.
+    Batch axes broadcast against each other. Indexing selects along them and ``len`` counts the first, so a CSI is
+    a dataset. A ``DataLoader`` stacks CSIs into one.
 
     Args:
         h: ``[..., B, M, K]`` complex channel or estimate. Results take its device and precision.
@@ -27,6 +31,9 @@ class CSI:
         (CSI(batch=[], B=2, M=8, K=3, white error, torch.complex64), tensor([1.5000, 1.5000, 1.5000]))
     """
 
+    # Lightning reads a batch's size from a dataclass's fields. Optional ones would confuse it, so there is only this.
+    h: Tensor
+
     def __init__(
         self,
         h: Tensor,
@@ -34,7 +41,7 @@ class CSI:
         error_cov: Tensor | None = None,
         gain: Values | None = None,
     ) -> None:
-        _checks.complex_tensor("h", h, "B, M, K")
+        h = _checks.complex_tensor("h", h, "B, M, K")
         rrhs, antennas, ues = h.shape[-3:]
         if rrhs * antennas * ues == 0:
             raise ValueError(f"h needs at least one RRH, antenna and UE; got shape {list(h.shape)}")
@@ -58,7 +65,9 @@ class CSI:
 
     def _map(self, function: Callable[[Tensor, int], Tensor]) -> "CSI":
         """Apply ``function(tensor, its non-batch axes)`` to each field; the values are not checked again."""
-        new = {name: function(x, axes) for name, x, axes in self._fields()}
+        return self._with({name: function(x, axes) for name, x, axes in self._fields()})
+
+    def _with(self, new: dict[str, Tensor]) -> "CSI":
         out = object.__new__(CSI)
         out.h, out.error_var, out.error_cov = new["h"], new.get("error_var"), new.get("error_cov")
         out._gain = new.get("gain")
@@ -89,6 +98,18 @@ class CSI:
             raise IndexError("this CSI has no batch axes to index")
         return self._expand(self.batch_shape)._map(lambda x, axes: x[(*index, *[slice(None)] * axes)])
 
+    def __len__(self) -> int:
+        if not self.batch_shape:
+            raise TypeError("this CSI has no batch axes, so no length; csi[None] gives it one")
+        return self.batch_shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def pin_memory(self) -> "CSI":
+        """What ``DataLoader(pin_memory=True)`` calls."""
+        return self._map(lambda x, _: x.contiguous().pin_memory())
+
     def to(self, *args: Any, **kwargs: Any) -> "CSI":
         """Move to a device, or change precision. A real dtype stands for the complex one of its width."""
         probe = self.h.new_empty(0, dtype=_checks.real_dtype(self.h)).to(*args, **kwargs)
@@ -103,6 +124,18 @@ class CSI:
         return f"CSI(batch={list(self.batch_shape)}, B={rrhs}, M={antennas}, K={ues}, {kind}, {self.h.dtype})"
 
 
+def stack(items: Sequence[CSI], **_: Any) -> CSI:
+    """One CSI with a new first batch axis."""
+    fields = [{name: x for name, x, _ in item._expand(item.batch_shape)._fields()} for item in items]
+    shapes = [{name: list(x.shape) for name, x in one.items()} for one in fields]
+    if other := next((one for one in shapes if one != shapes[0]), None):
+        raise ValueError(f"CSIs can be stacked only if they are alike; got {shapes[0]} and {other}")
+    return items[0]._with(default_collate(fields))
+
+
+default_collate_fn_map[CSI] = stack
+
+
 def per_link(name: str, value: Values, h: Tensor) -> Tensor:
     x = _checks.real_tensor(name, value, h, B=h.shape[-3], K=h.shape[-1])
     _checks.nonnegative(name, x)
@@ -112,8 +145,9 @@ def per_link(name: str, value: Values, h: Tensor) -> Tensor:
 def covariances(name: str, value: Tensor, h: Tensor) -> Tensor:
     """Check for Hermitian positive semi-definite ``[..., B, K, M, M]`` matrices that go with ``h``."""
     rrhs, antennas, ues = h.shape[-3:]
-    if not isinstance(value, Tensor) or value.shape[-4:] != (rrhs, ues, antennas, antennas):
-        found = list(value.shape) if isinstance(value, Tensor) else type(value).__name__
+    value = _checks.tensor(name, value, h).to(h.device, h.dtype)
+    if value.shape[-4:] != (rrhs, ues, antennas, antennas):
+        found = list(value.shape)
         raise ValueError(f"{name} must have shape [..., B={rrhs}, K={ues}, M={antennas}, M={antennas}]; got {found}")
     _checks.finite(name, value)
     x = _checks.readable(value)
@@ -125,15 +159,19 @@ def covariances(name: str, value: Tensor, h: Tensor) -> Tensor:
             raise ValueError(f"{name} must be Hermitian")
         if torch.linalg.cholesky_ex(x + 1e-3 * torch.eye(antennas, device=x.device)).info.any():
             raise ValueError(f"{name} must be positive semi-definite")
-    return value.to(h.device, h.dtype)
+    return value
+
+
+def require_csi(csi: Any) -> None:
+    if not isinstance(csi, CSI):
+        raise ValueError(f"csi must be a CSI, as in CSI(h); got {type(csi).__name__}")
 
 
 def operating_point(
     csi: CSI, power: Values, noise_power: Values, check: bool = True
 ) -> tuple[Tensor, Tensor, tuple[int, ...]]:
     """``power [..., K]`` and ``noise_power [..., B]`` as tensors, and the batch shape of all three."""
-    if not isinstance(csi, CSI):
-        raise ValueError(f"csi must be a CSI, as in CSI(h); got {type(csi).__name__}")
+    require_csi(csi)
     power = _checks.real_tensor("power", power, csi.h, K=csi.h.shape[-1])
     noise = _checks.real_tensor("noise_power", noise_power, csi.h, B=csi.h.shape[-3])
     if check:

@@ -11,6 +11,7 @@ from .._checks import Values
 from ..kernels import dense
 from ..kernels.implicit import inner
 from ..kernels.layout import LAW
+from ..kernels.library import eager
 from ._csi import CSI, covariances, operating_point, per_link
 from ._model import safe_sqrt, widest
 from ._uplink import uplink
@@ -26,7 +27,8 @@ def dft_pilots(
         tensor([[ 0,  0,  0,  0],
                 [ 0, -1,  0,  1]], dtype=torch.int32)
     """
-    if _checks.count("length", length) < _checks.count("ues", ues):
+    length, ues = _checks.count("length", length), _checks.count("ues", ues)
+    if length < ues:
         raise ValueError(f"{ues} orthogonal pilots need a length of at least {ues}; got {length}")
     turns = torch.outer(torch.arange(length, device=device), torch.arange(ues, device=device)) % length
     return torch.exp(-2j * math.pi / length * turns.to(dtype))
@@ -34,7 +36,8 @@ def dft_pilots(
 
 def _estimator(pilots: Tensor, gain: Values, power: Values, noise_power: Values) -> tuple[Tensor, Tensor, Tensor]:
     """Weights ``[..., B, T, K]`` with ``estimate = w^H r``, the error variance, and the gain."""
-    _checks.finite("pilots", _checks.complex_tensor("pilots", pilots, "T, K"))
+    pilots = _checks.complex_tensor("pilots", pilots, "T, K")
+    _checks.finite("pilots", pilots)
     if pilots.ndim != 2:
         raise ValueError(f"pilots must have shape [T, K]; got {list(pilots.shape)}")
     gain = _checks.real_tensor("gain", gain, pilots)
@@ -45,7 +48,7 @@ def _estimator(pilots: Tensor, gain: Values, power: Values, noise_power: Values)
     links = CSI(pilots.new_zeros(rrhs, 1, pilots.shape[-1]), gain=gain)
     power, noise, _ = operating_point(links, power, noise_power)
     # Over time, one antenna's pilots follow the same model as data over the antennas.
-    x, wide_gain = pilots.to(widest(pilots).to_complex()), gain.to(widest(pilots))
+    x, wide_gain = pilots.to(_checks.complex_dtype(widest(pilots))), gain.to(widest(pilots))
     received = wide_gain * power.unsqueeze(-2)
     basis = x * (received @ (x.conj() * x).real.T + noise.unsqueeze(-1)).rsqrt().unsqueeze(-1)
     solved = dense.solve(dense.covariance(basis, received), basis)
@@ -80,11 +83,12 @@ def estimate_channel(r: Tensor, pilots: Tensor, gain: Values, power: Values, noi
         >>> td.functional.estimate_channel(td.functional.uplink(pilots, h, 1.0, 1.0), pilots, 1.0, 1.0, 1.0)
         CSI(batch=[], B=2, M=8, K=3, white error, torch.complex64)
     """
-    _checks.complex_tensor("r", r, "T, B, M")
-    if _checks.complex_tensor("pilots", pilots, "T, K").shape[-2] != r.shape[-3]:
+    r = _checks.complex_tensor("r", r, "T, B, M")
+    pilots = _checks.complex_tensor("pilots", pilots, "T, K", r)
+    if pilots.shape[-2] != r.shape[-3]:
         raise ValueError(f"r [..., T, B, M] and pilots [T, K] differ in T: {list(r.shape)} and {list(pilots.shape)}")
     gain = _checks.real_tensor("gain", gain, r, B=r.shape[-2], K=pilots.shape[-1])
-    weights, error, gain = _estimator(pilots.to(r), gain, power, noise_power)
+    weights, error, gain = _estimator(pilots, gain, power, noise_power)
     return CSI(r.movedim(-3, -1) @ weights.conj(), error_var=error, gain=gain)
 
 
@@ -94,7 +98,7 @@ def _correlated(r: Tensor, pilots: Tensor, covariance: Tensor, power: Tensor, no
     The MT x MT covariance of an RRH's samples is then block circulant, so a DFT over time splits it, and
     UE ``k`` is seen in one M x M block alone.
     """
-    dtype, wide = r.dtype, widest(r).to_complex()
+    dtype, wide = r.dtype, _checks.complex_dtype(widest(r))
     pilots, covariance, power = pilots.to(wide), covariance.to(wide), power[..., None, :, None, None]
     received = covariance * power
     scale = (received.sum(-3).diagonal(dim1=-2, dim2=-1).real + noise.unsqueeze(-1)).rsqrt().unsqueeze(-2)
@@ -115,6 +119,7 @@ def _pilots(length: int, ues: int, dtype: torch.dtype, device: torch.device | st
     return dft_pilots(length, 2 if ues == 1 < length else ues, dtype, device)[:, -ues:]
 
 
+@eager
 @cache
 def _best_snr(length: int, ues: int) -> float:
     """The total per-antenna SNR at which UEs of equal gain are estimated best."""
@@ -154,10 +159,11 @@ def acquire_csi(
         >>> td.functional.acquire_csi(h, gain=1.0, power=10.0, noise_floor=1.0).error_var.round(decimals=3)
         tensor([[0.0410, 0.0410]])
     """
-    power, floor, _ = operating_point(CSI(h), power, noise_floor)
+    truth = CSI(h)
+    h, (power, floor, _) = truth.h, operating_point(truth, power, noise_floor)
     gain = per_link("gain", gain, h)
     covariance = None if covariance is None else covariances("covariance", covariance, h)
-    _checks.count("pilot_length", pilot_length)
+    pilot_length = _checks.count("pilot_length", pilot_length)
     estimates, errors = [], []
     for ues in [slice(None)] if simultaneous else [slice(k, k + 1) for k in range(h.shape[-1])]:
         p, g = power[..., ues], gain[..., ues]

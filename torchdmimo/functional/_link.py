@@ -1,16 +1,20 @@
 """Symbol and bit error rates by Monte Carlo."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import _checks
 from .._checks import Values
+from ..kernels.library import eager
 from ._csi import CSI, operating_point
-from ._qam import label_bits, qam_constellation, qam_labels
+from ._qam import checked_order, label_bits, qam_constellation, qam_labels
 from ._receivers import unbiased_weights
 from ._uplink import uplink
 
@@ -52,10 +56,38 @@ def interval(errors: Tensor, trials: Tensor | float, confidence: float = 0.95) -
 def random_labels(
     shape: tuple[int, ...], order: int, device: torch.device, generator: torch.Generator | None
 ) -> Tensor:
-    source = device if generator is None else generator.device
+    source = _checks.generator_device(generator, device)
     return torch.randint(order, shape, generator=generator, device=source).to(device)
 
 
+@contextmanager
+def evaluating(receiver: Any) -> Iterator[None]:
+    """Put a module, or the one behind a method or a partial, in evaluation mode, and restore each of its parts."""
+    owners = (
+        [receiver.func, *receiver.args, *receiver.keywords.values()] if isinstance(receiver, partial) else [receiver]
+    )
+    modules = [m for m in (getattr(owner, "__self__", owner) for owner in owners) if isinstance(m, torch.nn.Module)]
+    modes = [(part, part.training) for module in modules for part in module.modules()]
+    try:
+        for module in modules:
+            module.eval()
+        yield
+    finally:
+        for part, training in modes:
+            part.training = training
+
+
+def _decisions(estimates: Any, sent: Tensor, order: int) -> Tensor:
+    """The labels of what a receiver returned for the symbols ``sent``."""
+    name = "the receiver's result"
+    estimates = _checks.complex_tensor(name, estimates, "", sent)
+    if estimates.shape != sent.shape:
+        raise ValueError(f"{name} must have the shape [..., T, K] = {list(sent.shape)}; got {list(estimates.shape)}")
+    _checks.finite(name, estimates)
+    return qam_labels(estimates, order)
+
+
+@eager
 @torch.no_grad()
 def simulate_link(
     h: Tensor,
@@ -74,7 +106,8 @@ def simulate_link(
 
     Blocks of bounded size are sent until every UE of every problem has made ``min_errors`` symbol errors
     or sent ``max_symbols``. ``receiver`` is ``"bmmse"``, ``"bmrc"``, or any
-    ``receiver(r, csi, power, noise_power)``. Results are on the CPU.
+    ``receiver(r, csi, power, noise_power)`` that returns complex estimates ``[..., T, K]``. A module runs in
+    evaluation mode, and gets its mode back. Results are on the CPU.
 
     Example:
         >>> h = torch.ones(1, 1, 1, dtype=torch.complex64)  # QPSK at 0 dB: BER = Q(1) = 0.159
@@ -83,7 +116,8 @@ def simulate_link(
         0.16
     """
     power, noise, batch = operating_point(csi, power, noise_power)
-    if _checks.complex_tensor("h", h, "B, M, K").shape[-3:] != csi.h.shape[-3:]:
+    h, qam_order = _checks.complex_tensor("h", h, "B, M, K").to(csi.h.device), checked_order(qam_order)
+    if h.shape[-3:] != csi.h.shape[-3:]:
         raise ValueError(f"h has shape {list(h.shape)}, which does not match the CSI's {list(csi.h.shape)}")
     min_errors, max_symbols = (
         _checks.count("min_errors", min_errors),
@@ -91,6 +125,8 @@ def simulate_link(
     )
     if not 0 < confidence < 1:
         raise ValueError(f"confidence must lie between 0 and 1; got {confidence}")
+    if isinstance(receiver, type) or not (isinstance(receiver, str) or callable(receiver)):
+        raise ValueError(f"receiver must be a name, a function or an instance of a module; got {receiver!r:.80}")
     if getattr(receiver, "qam_order", qam_order) != qam_order:
         raise ValueError(f"the receiver was made for another constellation than qam_order={qam_order}")
     batch, ues = _checks.batch_shape(h=h.shape[:-3], csi=batch), h.shape[-1]
@@ -103,8 +139,10 @@ def simulate_link(
     while sent < max_symbols and (sent == 0 or (counts[0] < min_errors).any()):
         size = min(largest, max_symbols - sent, max(1024, sent))
         labels = random_labels((*batch, size, ues), qam_order, h.device, generator)
-        r = uplink(points[labels], h, power, noise, generator=generator)
-        wrong = bits.sum(-1)[qam_labels(receiver(r, csi, power, noise), qam_order) ^ labels]
+        symbols = points[labels]
+        r = uplink(symbols, h, power, noise, generator=generator)
+        with evaluating(receiver):
+            wrong = bits.sum(-1)[_decisions(receiver(r, csi, power, noise), symbols, qam_order) ^ labels]
         counts += torch.stack([wrong > 0, wrong, wrong * wrong]).sum(-2)
         sent += size
     symbol_errors, bit_errors, squares = counts.cpu()

@@ -15,12 +15,8 @@ def bits_per_symbol(order: int) -> int:
     return int(order).bit_length() - 1
 
 
-def _points(order: int) -> list[complex]:
-    def amplitude(bits: str) -> int:
-        return (1 - 2 * int(bits[0])) * (2 ** len(bits[1:]) - amplitude(bits[1:])) if bits else 0
-
-    labels = (format(label, f"0{bits_per_symbol(order)}b") for label in range(order))
-    return [complex(amplitude(bits[::2]), amplitude(bits[1::2])) for bits in labels]
+def checked_order(order: int) -> int:
+    return 1 << bits_per_symbol(order)
 
 
 def spacing(order: int) -> float:
@@ -40,7 +36,7 @@ def level_index(x: Tensor, order: int) -> Tensor:
     return (x / spacing(order) + side / 2).floor().clamp(0, side - 1).long()
 
 
-def label_bits(order: int, device: torch.device) -> Tensor:
+def label_bits(order: int, device: torch.device | str | None) -> Tensor:
     """``[order, bits]`` booleans."""
     shifts = torch.arange(bits_per_symbol(order) - 1, -1, -1, device=device)
     return (torch.arange(order, device=device).unsqueeze(-1) >> shifts & 1).bool()
@@ -55,8 +51,20 @@ def qam_constellation(
         >>> td.functional.qam_constellation(16)[0b0011] * 10**0.5
         tensor(3.+3.j)
     """
-    bits_per_symbol(qam_order)
-    return torch.tensor([x * spacing(qam_order) / 2 for x in _points(qam_order)], dtype=dtype, device=device)
+    qam_order = checked_order(qam_order)
+    if not dtype.is_complex:
+        raise ValueError(f"dtype must be complex; got {dtype}")
+    real = torch.float64 if dtype == torch.complex128 else torch.float32
+    # The bits alternate between the two axes. Each axis's first is its sign, and each later one folds the rest.
+    signs = 1 - 2 * label_bits(qam_order, device).unflatten(-1, (-1, 2)).to(real)
+    amplitude = signs[:, -1]
+    for place in range(1, signs.shape[1]):
+        amplitude = signs[:, -1 - place] * (2**place - amplitude)
+    return torch.view_as_complex(amplitude * (spacing(qam_order) / 2)).to(dtype)
+
+
+def _cell(x: Tensor, order: int) -> Tensor:
+    return 2 ** (bits_per_symbol(order) // 2) * level_index(x.real, order) + level_index(x.imag, order)
 
 
 def qam_labels(estimates: Tensor, qam_order: int = 16) -> Tensor:
@@ -66,11 +74,10 @@ def qam_labels(estimates: Tensor, qam_order: int = 16) -> Tensor:
         >>> td.functional.qam_labels(torch.tensor([0.9 + 1.1j]), 16)
         tensor([3])
     """
-    _checks.finite("estimates", _checks.complex_tensor("estimates", estimates, ""))
-    side, points = 2 ** (bits_per_symbol(qam_order) // 2), _points(qam_order)
-    table = sorted(range(qam_order), key=lambda label: (points[label].real, points[label].imag))
-    cell = side * level_index(estimates.real, qam_order) + level_index(estimates.imag, qam_order)
-    return torch.tensor(table, device=estimates.device)[cell]
+    estimates, qam_order = _checks.complex_tensor("estimates", estimates, ""), checked_order(qam_order)
+    _checks.finite("estimates", estimates)
+    points = qam_constellation(qam_order, estimates.dtype, estimates.device)
+    return _cell(points, qam_order).argsort()[_cell(estimates, qam_order)]
 
 
 def qam_llr(estimates: Tensor, sindr: Values, qam_order: int = 16) -> Tensor:
@@ -82,7 +89,8 @@ def qam_llr(estimates: Tensor, sindr: Values, qam_order: int = 16) -> Tensor:
         >>> td.functional.qam_llr(torch.tensor([[0.5 - 0.5j]]), 2.0, qam_order=4)
         tensor([[[-2.8284,  2.8284]]])
     """
-    _checks.finite("estimates", _checks.complex_tensor("estimates", estimates, "T, K"))
+    estimates, qam_order = _checks.complex_tensor("estimates", estimates, "T, K"), checked_order(qam_order)
+    _checks.finite("estimates", estimates)
     precision = _checks.real_tensor("sindr", sindr, estimates, K=estimates.shape[-1])
     _checks.nonnegative("sindr", precision)
     offset = estimates.unsqueeze(-1) - qam_constellation(qam_order, estimates.dtype, estimates.device)

@@ -40,12 +40,12 @@ def unbiased_weights(csi: CSI, power: Values, noise_power: Values, receiver: str
 
 def observations(r: Tensor, csi: CSI) -> Tensor:
     """Check ``r [..., T, B, M]`` against the channel, and stack its antennas: ``[..., T, N]``."""
-    _checks.complex_tensor("r", r, "T, B, M")
+    r = _checks.complex_tensor("r", r, "T, B, M", csi.h)
     if r.shape[-2:] != csi.h.shape[-3:-1]:
         raise ValueError(f"r must have shape [..., T, B, M] to match h, {list(csi.h.shape)}; got {list(r.shape)}")
     _checks.batch_shape(r=r.shape[:-3], csi=csi.batch_shape)
     _checks.finite("r", r)
-    return r.flatten(-2).to(csi.h.dtype)
+    return r.flatten(-2)
 
 
 def estimate_symbols(

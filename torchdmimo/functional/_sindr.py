@@ -35,7 +35,9 @@ def sindr(
         >>> td.functional.sindr(csi, power=1.0, noise_power=1.0)  # 1 / (pi - 1)
         tensor([0.4669])
     """
-    if not isinstance(receiver, Tensor):
+    if isinstance(receiver, list | tuple) or hasattr(receiver, "__array__"):
+        receiver = _checks.complex_tensor("the weights", receiver, "B, M, K")
+    else:
         receiver = _checks.choice("receiver", receiver, RECEIVERS)
         power, noise_power, batch = operating_point(csi, power, noise_power, check=False)
         if pick_engine(csi, engine) == "fused":  # The operator checks the values as it reads them.
@@ -60,7 +62,6 @@ def with_weights(model: Model, w: Tensor) -> Tensor:
 
 
 def _user_weights(weights: Tensor, csi: CSI, model: Model) -> Tensor:
-    _checks.complex_tensor("the weights", weights, "B, M, K")
     if weights.shape[-3:] != csi.h.shape[-3:]:
         raise ValueError(f"the weights have shape {list(weights.shape)}, which does not match h, {list(csi.h.shape)}")
     _checks.finite("the weights", weights)

@@ -19,7 +19,7 @@ def gaussian(
 ) -> Tensor:
     """Standard normal numbers, drawn where the generator lives and moved to ``device``."""
     _checks.fits(f"a random tensor of shape {list(shape)}", 3 * math.prod(shape) * dtype.itemsize, device)
-    source = device if generator is None else generator.device
+    source = _checks.generator_device(generator, device)
     return torch.randn(shape, dtype=dtype, device=source, generator=generator).to(device)
 
 
@@ -28,12 +28,25 @@ def _signs(y: Tensor) -> Tensor:
     return torch.view_as_complex(parts.new_full((), math.sqrt(0.5)).copysign(parts))
 
 
+def _input_power(y: Tensor, given: Values | None) -> Tensor:
+    """The mean of ``|y|^2`` at each antenna, ``[..., 1, B, M]``."""
+    if given is None:
+        return (y.conj() * y).real.mean(-3, keepdim=True)
+    level = _checks.real_tensor("input_power", given, y)
+    _checks.nonnegative("input_power", level)
+    if level.ndim == 1:
+        raise ValueError(f"input_power must be a scalar or have shape [..., B, M]; got {list(level.shape)}")
+    level = level.unsqueeze(-3) if level.ndim else level
+    _checks.batch_shape(y=y.shape, input_power=level.shape)
+    return level
+
+
 def quantize(
     y: Tensor,
     noise_power: Values | None = None,
     *,
     gradient: str = "straight_through",
-    input_power: Tensor | None = None,
+    input_power: Values | None = None,
     generator: torch.Generator | None = None,
 ) -> Tensor:
     """``Q(y + z) = (sgn Re + j sgn Im) / sqrt(2)``, where zero maps to +1.
@@ -56,8 +69,9 @@ def quantize(
     """
     gradient = _checks.choice("gradient", gradient, GRADIENTS)
     measured = gradient == "bussgang" and input_power is None
-    _checks.complex_tensor("y", y, "T, B, M" if measured or noise_power is not None else "")
+    y = _checks.complex_tensor("y", y, "T, B, M" if measured or noise_power is not None else "")
     _checks.finite("y", y)
+    _checks.generator_device(generator, y.device)
     noisy, noise = y, y.new_zeros((), dtype=_checks.real_dtype(y))
     if noise_power is not None:
         noise = _checks.real_tensor("noise_power", noise_power, y, B=y.shape[-2])
@@ -73,8 +87,7 @@ def quantize(
     if gradient == "straight_through":
         smooth = noisy
     elif gradient == "bussgang":
-        level = (y.conj() * y).real.mean(-3) if input_power is None else input_power
-        smooth = ratio(math.sqrt(LAW) * noisy, safe_sqrt(level.unsqueeze(-3) + noise))
+        smooth = ratio(math.sqrt(LAW) * noisy, safe_sqrt(_input_power(y, input_power) + noise))
     else:
         smooth = torch.view_as_complex(torch.view_as_real(y * noise.rsqrt()).erf() * math.sqrt(0.5))
     return _signs(noisy) + (smooth - smooth.detach())
@@ -98,12 +111,13 @@ def uplink(
         >>> td.functional.uplink(torch.ones(5, 3, dtype=torch.complex64), h, 1.0, 0.1).shape
         torch.Size([5, 2, 8])
     """
-    power, noise, batch = operating_point(CSI(h), power, noise_power)
-    _checks.complex_tensor("symbols", symbols, "T, K")
+    truth = CSI(h)
+    h, (power, noise, batch) = truth.h, operating_point(truth, power, noise_power)
+    symbols = _checks.complex_tensor("symbols", symbols, "T, K", h)
     if symbols.shape[-1] != h.shape[-1]:
         raise ValueError(f"symbols must have shape [..., T, K] to match h, {list(h.shape)}; got {list(symbols.shape)}")
     _checks.batch_shape(symbols=symbols.shape[:-2], channel=batch)
     scaled = h * safe_sqrt(power)[..., None, None, :]
-    y = (symbols.to(h.dtype) @ scaled.flatten(-3, -2).mT).unflatten(-1, h.shape[-3:-1])
+    y = (symbols @ scaled.flatten(-3, -2).mT).unflatten(-1, h.shape[-3:-1])
     level = (scaled.conj() * scaled).real.sum(-1)
     return quantize(y, noise, gradient=gradient, input_power=level, generator=generator)

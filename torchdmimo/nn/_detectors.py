@@ -10,8 +10,11 @@ from .._checks import Values
 from ..functional._csi import CSI
 from ..functional._detection import detect
 from ..functional._likelihood import probit_model, tempered, to_complex
-from ..functional._qam import bits_per_symbol, levels, spacing
+from ..functional._model import widest
+from ..functional._qam import bits_per_symbol, checked_order, levels, spacing
 from ..functional._receivers import estimate_symbols
+from ..kernels.library import eager
+from ..kernels.product import matmul
 
 
 def _linear_start(r: Tensor, csi: CSI, power: Values, noise_power: Values) -> Tensor:
@@ -35,13 +38,13 @@ class MLDetector(nn.Module):
 
     def __init__(self, qam_order: int = 16, *, newton_steps: int = 4, beam: int = 16) -> None:
         super().__init__()
-        bits_per_symbol(qam_order)
-        self.qam_order = qam_order
+        self.qam_order = checked_order(qam_order)
         self.newton_steps, self.beam = (
             _checks.count("newton_steps", newton_steps),
             _checks.count("beam", beam, 2),
         )
 
+    @eager
     @torch.no_grad()
     def _detect(self, r: Tensor, csi: CSI, power: Values, noise_power: Values, soft: bool) -> Tensor:
         signs, matrix = probit_model(r, csi, power, noise_power)
@@ -78,8 +81,7 @@ class UnfoldedDetector(nn.Module):
 
     def __init__(self, qam_order: int = 16, *, layers: int = 4) -> None:
         super().__init__()
-        bits_per_symbol(qam_order)
-        self.qam_order, size = qam_order, _checks.count("layers", layers)
+        self.qam_order, size = checked_order(qam_order), _checks.count("layers", layers)
         self.step = nn.Parameter(torch.full((size,), 0.5))
         self.momentum = nn.Parameter(torch.zeros(size))
         # The slope of log Phi(z) is close to softplus(offset - steepness z) / steepness.
@@ -97,23 +99,24 @@ class UnfoldedDetector(nn.Module):
         # The mean curvature of a sign's log-likelihood, and how much of it saturation has taken.
         snr = matrix.square().sum(-1, keepdim=True) / 2
         weighted = matrix * (2 / math.pi * (1 + 0.73 * snr).rsqrt())
-        fisher = weighted.mT @ matrix
+        fisher = matmul(weighted.mT, matrix)
         saturation = (weighted * matrix * (snr / (1 + snr))).sum((-2, -1), True) / (
             1e-6 + (weighted * matrix).sum((-2, -1), True)
         )
-        inverse = torch.linalg.inv(fisher + torch.diag_embed(2 + 1e-5 * fisher.diagonal(dim1=-2, dim2=-1)))
+        fisher = fisher + torch.diag_embed(2 + 1e-5 * fisher.diagonal(dim1=-2, dim2=-1))
+        inverse = torch.linalg.inv(fisher.to(widest(fisher))).to(fisher.dtype)
         points, move = levels(self.qam_order, x), torch.zeros_like(x)
         for layer in range(len(self.step)):
-            margin = self.offset[layer].addcmul(x @ (-self.steepness[layer] * matrix.mT), signs)
+            margin = self.offset[layer].addcmul(matmul(x, -self.steepness[layer] * matrix.mT), signs)
             slope = nn.functional.softplus(margin.clamp_(min=-20)) * signs
-            gradient = slope @ matrix / self.steepness[layer] - 2 * self.prior[layer] * x
+            gradient = matmul(slope, matrix) / self.steepness[layer] - 2 * self.prior[layer] * x
             size = (2 * x.square().mean(-1, keepdim=True)).clamp(0.1, 3)
             step = self.step[layer] * size ** (self.stretch[layer] * saturation)
-            move = step * (gradient @ inverse) + self.momentum[layer] * move
+            move = step * matmul(gradient, inverse) + self.momentum[layer] * move
             x = (x + move).clamp(-2, 2)
             if layer < len(self.pull):
                 closeness = (
                     -((x.unsqueeze(-1) - points) / spacing(self.qam_order)).square() * self.sharpness[layer].exp()
                 )
-                x = x + self.pull[layer] * (closeness.softmax(-1) @ points - x)
+                x = x + self.pull[layer] * ((closeness.softmax(-1) * points).sum(-1) - x)
         return to_complex(x)

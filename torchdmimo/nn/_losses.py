@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._checks import Values
-from ._parameters import Shape, filled, projected
+from ._parameters import Physical, Shape, filled, projected
 
 FORMS = ("augmented", "plain")
 
@@ -18,7 +18,7 @@ def safe_log(sindr: Tensor) -> Tensor:
     return sindr.clamp(min=1e-30).log()
 
 
-class _Lagrangian(nn.Module):
+class _Lagrangian(Physical):
     def __init__(self, shape: Shape, form: str, penalty: float, like: Tensor) -> None:
         super().__init__()
         if not 0 < penalty < torch.inf:
@@ -27,14 +27,16 @@ class _Lagrangian(nn.Module):
         first = filled("multipliers", like.new_ones(()), shape)
         self.multipliers = nn.Parameter(first / first.shape[-1])
 
-    def _ascending(self, sindr: Tensor) -> Tensor:
+    def _ascending(self, sindr: Values) -> tuple[Tensor, Tensor]:
+        """The multipliers with their gradient reversed, and the SINDR as a checked tensor."""
+        sindr = _checks.real_tensor("sindr", sindr).to(self.multipliers.device)
         if sindr.shape[-1:] != self.multipliers.shape[-1:]:
             raise ValueError(
                 f"sindr has shape {list(sindr.shape)}, but the loss was made for {list(self.multipliers.shape)}"
             )
         _checks.nonnegative("sindr", sindr)
         value = projected(self.multipliers, torch.zeros_like(self.multipliers), None)
-        return 2 * value.detach() - value
+        return 2 * value.detach() - value, sindr
 
     def _augmented(self, multipliers: Tensor, violation: Tensor) -> Tensor:
         """The Powell-Hestenes-Rockafellar term for ``violation <= 0``."""
@@ -45,7 +47,7 @@ class _Lagrangian(nn.Module):
 
 def _surplus(sindr: Tensor, target: Tensor, output_power: Values) -> Tensor:
     """The paper's xi and chi, ``(target + 1) a - target b``, where ``a / b = sindr / (1 + sindr)``."""
-    return torch.as_tensor(output_power, device=sindr.device) * (sindr - target) / (1 + sindr)
+    return _checks.real_tensor("output_power", output_power, sindr) * (sindr - target) / (1 + sindr)
 
 
 class MinPowerLoss(_Lagrangian):
@@ -74,7 +76,8 @@ class MinPowerLoss(_Lagrangian):
         self.register_buffer("target_sindr", target)
 
     def forward(self, power: Tensor, sindr: Tensor, output_power: Values = 1.0) -> Tensor:
-        multipliers = self._ascending(sindr)
+        multipliers, sindr = self._ascending(sindr)
+        power = _checks.real_tensor("power", power).to(sindr.device)
         if self.form == "plain":
             return (power - multipliers * _surplus(sindr, self.target_sindr, output_power)).sum()
         return (power.sum(-1).log() + self._augmented(multipliers, -safe_log(sindr / self.target_sindr))).sum()
@@ -92,12 +95,13 @@ class MaxMinLoss(_Lagrangian):
     """
 
     def __init__(self, shape: Shape, form: str = "augmented", penalty: float = 5.0) -> None:
-        super().__init__(shape, form, penalty, torch.empty(0))
+        super().__init__(shape, form, penalty, _checks.real_tensor("multipliers", 1.0))
 
     def forward(self, sindr: Tensor, output_power: Values = 1.0) -> Tensor:
-        multipliers = self._ascending(sindr)
+        multipliers, sindr = self._ascending(sindr)
         if self.form == "plain":
-            weight = ((multipliers + 1e-12) * torch.as_tensor(output_power, device=sindr.device) / (1 + sindr)).detach()
+            output_power = _checks.real_tensor("output_power", output_power, sindr)
+            weight = ((multipliers + 1e-12) * output_power / (1 + sindr)).detach()
             gamma = (weight * sindr.detach()).sum(-1, keepdim=True) / weight.sum(-1, keepdim=True)
             return -gamma.sum() - (multipliers * _surplus(sindr, gamma, output_power)).sum()
         # The best log gamma makes the updated multipliers sum to one: a projection onto the simplex.

@@ -27,7 +27,7 @@ class Quantizer(nn.Module):
         y: Tensor,
         noise_power: Values | None = None,
         *,
-        input_power: Tensor | None = None,
+        input_power: Values | None = None,
         generator: torch.Generator | None = None,
     ) -> Tensor:
         return functional.quantize(y, noise_power, gradient=self.gradient, input_power=input_power, generator=generator)

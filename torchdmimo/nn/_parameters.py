@@ -1,19 +1,22 @@
 """Powers and dither as parameters. They are stored as logarithms, so a step size is free of units."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .. import _checks
 from .._checks import Values
+from ..kernels import library
 
 Shape = int | Sequence[int]
 
 
-def filled(name: str, value: Values, shape: Shape, *, strict: bool = True) -> Tensor:
+def filled(name: str, value: Values, shape: Any, *, strict: bool = True) -> Tensor:
     """A checked copy of ``value``, broadcast to ``shape``."""
-    sizes = [_checks.count("shape", n) for n in (shape if isinstance(shape, Sequence) else [shape])]
+    sizes = [_checks.count("shape", n) for n in (shape if np.ndim(shape) else [shape])]
     x = _checks.real_tensor(name, value, value if isinstance(value, Tensor) else torch.empty(0)).detach()
     _checks.nonnegative(name, x, strict=strict)
     try:
@@ -22,20 +25,41 @@ def filled(name: str, value: Values, shape: Shape, *, strict: bool = True) -> Te
         raise ValueError(f"{name} has shape {list(x.shape)}, which does not broadcast to {sizes}") from None
 
 
+def _put_back(parameter: Tensor, low: Tensor | None, high: Tensor | None) -> Tensor:
+    """Write unseen by autograd, so that a loss which has used the parameter already gets its gradient at the
+    projected point, and no in-place error. Doing it twice does no harm, so the compiler need not know either."""
+    inside = parameter.clamp(low, high)
+    parameter.data.copy_(inside)
+    return inside
+
+
+_project = library.define("project(Tensor x, Tensor? low, Tensor? high) -> Tensor", _put_back, torch.clamp)
+
+
 def projected(parameter: Tensor, low: Tensor | None, high: Tensor | None) -> Tensor:
     """The parameter within its bounds, with the identity as gradient.
 
     Whatever an optimiser's last step pushed outside is put back here, as ``nn.Embedding`` does for
     ``max_norm``. That makes any optimiser a projected one.
     """
-    inside = parameter.detach().clamp(low, high)
-    if isinstance(parameter, nn.Parameter) and not torch._C._are_functorch_transforms_active():
-        with torch.no_grad():
-            parameter.copy_(inside)
+    owned = isinstance(parameter, nn.Parameter) and not torch._C._are_functorch_transforms_active()
+    with torch.no_grad():
+        inside = _project(parameter, low, high) if owned else parameter.detach().clamp(low, high)
     return inside + (parameter - parameter.detach())
 
 
-class TransmitPower(nn.Module):
+class Physical(nn.Module):
+    """A module whose state is never cast below float32, where a noise floor in milliwatts is rounded or lost."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def keep_precision(x: Tensor) -> Tensor:
+            new = fn(x)
+            return x.to(new.device) if new.is_floating_point() and new.dtype.itemsize < 4 else new
+
+        return super()._apply(keep_precision, recurse)
+
+
+class TransmitPower(Physical):
     """UE powers; calling the module gives them, linear and never above ``max_power``.
 
     Args:
@@ -53,13 +77,14 @@ class TransmitPower(nn.Module):
         self.log_power = nn.Parameter(filled("initial", initial, shape).log())
         cap = torch.full_like(self.log_power, torch.inf) if max_power is None else filled("max_power", max_power, shape)
         self.register_buffer("max_power", cap.to(self.log_power).detach())
+        projected(self.log_power, None, self.max_power.log())
 
     def forward(self) -> Tensor:
         power = projected(self.log_power, None, self.max_power.log()).exp()
         return power.detach().minimum(self.max_power) + (power - power.detach())  # exp(log(cap)) can round up
 
 
-class Dither(nn.Module):
+class Dither(Physical):
     """RRH dither; calling the module gives ``noise_power``, the floor plus the dither.
 
     Args:
@@ -77,7 +102,7 @@ class Dither(nn.Module):
         super().__init__()
         floor = filled("noise_floor", noise_floor, shape)
         first = floor if initial is None else filled("initial", initial, shape)
-        self.log_excess = nn.Parameter((first / floor.to(first.device)).log())
+        self.log_excess = nn.Parameter((first / floor.to(first.device)).log().clamp(min=0))
         self.register_buffer("noise_floor", floor.to(self.log_excess))
 
     def forward(self) -> Tensor:

@@ -8,6 +8,7 @@ from .._checks import Values
 from ..functional._csi import CSI, operating_point
 from ..functional._model import RECEIVERS
 from ..functional._sindr import sindr
+from ..kernels.product import matmul
 
 _FEATURES = 7
 # SNRs below -80 dB are all alike.
@@ -22,6 +23,10 @@ def _appraise(values: Tensor, power: Tensor, noise: Tensor) -> Tensor:
     return torch.stack(torch.broadcast_tensors(*features), -1)
 
 
+def _linear(layer: nn.Linear, x: Tensor) -> Tensor:
+    return matmul(x, layer.weight.T).add_(layer.bias)
+
+
 class _Layer(nn.Module):
     """Each link hears from the links of its RRH and from those of its UE."""
 
@@ -31,8 +36,8 @@ class _Layer(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         own, of_rrh, of_ue = self.mix.weight.T.chunk(3)
-        heard = (x @ own).add_(x.mean(-2, True) @ of_rrh + self.mix.bias).add_(x.mean(-3, True) @ of_ue)
-        return x + self.out(nn.functional.silu(heard))
+        heard = matmul(x, own).add_(matmul(x.mean(-2, True), of_rrh) + self.mix.bias)
+        return x + _linear(self.out, nn.functional.silu(heard.add_(matmul(x.mean(-3, True), of_ue))))
 
 
 class PowerPolicy(nn.Module):
@@ -52,7 +57,8 @@ class PowerPolicy(nn.Module):
     def __init__(self, receiver: str = "bmmse", *, width: int = 32, layers: int = 4) -> None:
         super().__init__()
         self.receiver = _checks.choice("receiver", receiver, RECEIVERS)
-        self.embed = nn.Linear(_FEATURES, _checks.count("width", width))
+        width = _checks.count("width", width)
+        self.embed = nn.Linear(_FEATURES, width)
         self.layers = nn.ModuleList(_Layer(width) for _ in range(_checks.count("layers", layers, 2)))
         self.feedback, self.head = nn.Linear(3, width), nn.Linear(width, 2)
         nn.init.zeros_(self.head.weight)
@@ -61,7 +67,7 @@ class PowerPolicy(nn.Module):
     def _decide(self, x: Tensor, snr: Tensor) -> tuple[Tensor, Tensor]:
         """Powers over their caps and noise over its floor, as a correction to fractional power control and a
         share of each RRH's received power."""
-        to_power, to_dither = self.head(x).to(snr.dtype).unbind(-1)
+        to_power, to_dither = _linear(self.head, x).to(snr.dtype).unbind(-1)
         by_ue = snr.sum(-2)
         heard = by_ue > 1.01 * _FAINT * snr.shape[-2]
         level = (to_power.mean(-2) - by_ue.log() / 2).where(heard, -1e9)
@@ -82,13 +88,15 @@ class PowerPolicy(nn.Module):
         leak = (overlap * (overlap / snr.unsqueeze(-1))).sum(-1) + _FAINT
         sizes = snr.new_full((), antennas), snr.new_full((), ues)
         levels = snr, snr.sum(-2, True), snr.sum(-1, True), leak, error.add(snr, alpha=0.01), *sizes
-        x = self.embed((torch.stack(torch.broadcast_tensors(*levels), -1).log() / 4).to(self.head.weight.dtype))
+        x = _linear(
+            self.embed, (torch.stack(torch.broadcast_tensors(*levels), -1).log() / 4).to(self.head.weight.dtype)
+        )
         for number, layer in enumerate(self.layers):
             if number == len(self.layers) // 2:
                 with torch.no_grad():
                     power, noise = self._decide(x, snr)
                     seen = _appraise(sindr(CSI(channel, error), power, noise, self.receiver), power, noise)
-                x = x + self.feedback(seen.to(x.dtype))
+                x = x + _linear(self.feedback, seen.to(x.dtype))
             x = layer(x)
         fraction, excess = self._decide(x, snr)
         return cap * fraction, floor * excess

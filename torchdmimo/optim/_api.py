@@ -9,9 +9,10 @@ from torch import Tensor
 
 from .. import _checks
 from .._checks import Values
-from ..functional._csi import CSI
+from ..functional._csi import CSI, require_csi
 from ..functional._model import RECEIVERS
 from ..functional._sindr import sindr
+from ..kernels.library import eager
 from ._auto import Auto
 from ._bcd import BCD
 from ._gradient import Gradient
@@ -101,6 +102,15 @@ def _least_power(problem: Problem, outcome: Outcome) -> tuple[Tensor, Tensor]:
     return power / scale, problem.floor * excess.where(excess > 1 + 1e-9, 1)
 
 
+def _start(initial: Initial) -> tuple[Values, Values]:
+    if isinstance(initial, Solution):
+        return initial.power, initial.noise_power
+    if not isinstance(initial, tuple | list) or len(initial) != 2 or any(part is None for part in initial):
+        raise ValueError(f"initial must be a Solution or a pair (power, noise_power); got {initial!r:.80}")
+    return initial
+
+
+@eager
 def _solve(
     csi: CSI,
     target: Values | None,
@@ -112,15 +122,16 @@ def _solve(
     initial: Initial | None,
     writer: Writer | None,
 ) -> Solution:
-    if not isinstance(csi, CSI):
-        raise ValueError(f"csi must be a CSI, as in CSI(h); got {type(csi).__name__}")
+    require_csi(csi)
+    if writer is not None and not hasattr(writer, "add_scalar"):
+        raise ValueError(f"writer must be a SummaryWriter, such as a Lightning logger's experiment; got {writer!r:.80}")
     if not isinstance(dither, bool | np.bool_):
         raise ValueError(f"dither must be True or False; got {dither!r}")
     receiver = _checks.choice("receiver", receiver, RECEIVERS)
     solver: Any = method
     if not isinstance(method, Auto | BCD | Gradient):
         solver = _METHODS[_checks.choice("method", method, tuple(_METHODS))]()
-    first = (initial.power, initial.noise_power) if isinstance(initial, Solution) else initial or (None, None)
+    first = (None, None) if initial is None else _start(initial)
     rrhs, antennas, ues = csi.h.shape[-3:]
     given: dict[str, Tensor] = {}
     for name, value, axis in (

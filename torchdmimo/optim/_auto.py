@@ -32,8 +32,9 @@ class Auto:
     iterations: int = 150
 
     def __post_init__(self) -> None:
-        _checks.count("extra_starts", self.extra_starts or 0, 0)
-        _checks.count("iterations", self.iterations)
+        _checks.count_fields(self, iterations=1)
+        if self.extra_starts is not None:
+            _checks.count_fields(self, extra_starts=0)
 
     def _search(self, problem: Problem, thrift: bool, members: torch.Tensor) -> Found:
         points = []

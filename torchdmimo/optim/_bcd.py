@@ -24,6 +24,7 @@ def dither_rule(gain: Tensor, noise_floor: Values, theta: Values) -> Tensor:
         >>> td.optim.dither_rule(torch.tensor([[4.0], [0.01]]), noise_floor=1.0, theta=2.0)
         tensor([16.,  1.])
     """
+    gain = _checks.real_tensor("gain", gain)
     if gain.ndim < 2:
         raise ValueError(f"gain must have shape [..., B, K]; got {list(gain.shape)}")
     floor = _checks.real_tensor("noise_floor", noise_floor, gain, B=gain.shape[-2])
@@ -78,7 +79,7 @@ class BCD:
             raise ValueError(f"factor must be above 1; got {self.factor}")
         if not (0 < self.tolerance < 1 and 0 < self.theta_tolerance < 1):
             raise ValueError(f"tolerances must lie between 0 and 1; got {self.tolerance} and {self.theta_tolerance}")
-        _checks.count("iterations", self.iterations)
+        _checks.count_fields(self, iterations=1)
 
     def _descend(self, problem: Problem, index: Tensor, noise: Tensor, power: Tensor | None = None) -> Descent:
         power = quiet_start(problem, index, noise) if power is None else power

@@ -1,0 +1,38 @@
+"""A matrix product that autocast does not round, forward or backward."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from . import library
+
+_matmul = library.define("matmul(Tensor a, Tensor b) -> Tensor", torch.matmul, torch.matmul)
+
+
+class _Matmul(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(a: Tensor, b: Tensor) -> Tensor:
+        return _matmul(a, b)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Any, ...]:
+        (a, b), (for_a, for_b) = ctx.saved_tensors, ctx.needs_input_grad
+        return _Matmul.apply(cotangent, b.mH) if for_a else None, _Matmul.apply(a.mH, cotangent) if for_b else None
+
+
+def matmul(a: Tensor, b: Tensor) -> Tensor:
+    """``a @ b`` for matrices."""
+    if a.dtype != torch.float32 or not torch._C._is_any_autocast_enabled():
+        return a @ b
+    if b.ndim == 2:
+        return _Matmul.apply(a.flatten(0, -2), b).unflatten(0, a.shape[:-1])
+    batch = _checks.batch_shape(a=a.shape[:-2], b=b.shape[:-2])
+    return _Matmul.apply(a.expand(*batch, -1, -1), b.expand(*batch, -1, -1))
