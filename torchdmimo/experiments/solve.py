@@ -5,6 +5,7 @@ from pathlib import Path
 
 from ..functional._units import linear_to_db
 from . import runner, store, unused
+from .briefing import brief
 from .cluster import Cluster
 from .evaluate import Record
 from .schema import Config
@@ -31,6 +32,7 @@ def solve(config: Config, out: Path) -> bool:
     cluster.first(lambda: store.claim(out, "solve", config))
     if cluster.rank == 0:
         unused.warn(unused.in_solve(config))
+        brief([config])
     runner.run(units, cluster, "solve")
     if cluster.rank:
         return True

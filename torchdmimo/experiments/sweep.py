@@ -8,6 +8,7 @@ from pathlib import Path
 
 from . import config as configs
 from . import plot, report, runner, store, unused
+from .briefing import brief
 from .cluster import Cluster
 from .schema import Config
 
@@ -51,8 +52,9 @@ def _run(config: Config, out: Path, folder: Path, cluster: Cluster, warn: bool) 
     start, (metric, points) = time.perf_counter(), _points(config)
     plans = [runner.plan(point.config, folder) for point in points]
     cluster.first(lambda: store.claim(out, "sweep", config))
-    if warn and cluster.rank == 0:
-        unused.warn(_unused(config, points))
+    if cluster.rank == 0:
+        unused.warn(_unused(config, points) if warn else ())
+        brief(point.config for point in points)
     runner.run([unit for units in plans for unit in units], cluster, out.name)
     if cluster.rank == 0:
         assert config.sweep is not None
