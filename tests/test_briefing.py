@@ -88,3 +88,13 @@ def test_covariances_of_a_file_divided_by_the_noise(tmp_path):
     network = Network(config("channel_file", noise_normalized=True, noise_floor_dbm=[-95, -80], **options))
     expected = td.functional.sindr(td.CSI(h[1:, ..., [2, 1]], error_cov=cov[:, [2, 1]]), 0.5, 1.0)
     close(td.functional.sindr(network.draws([1, 2]).csi, 0.5, network.floor), expected, 1e-4)
+
+
+def test_every_command_says_what_it_read_once(command):
+    np.save("a.npy", 1e-5 * np.exp(1j * np.arange(24.0) ** 2).reshape(4, 2, 3))
+    file = ("channel_file", "--file.path=a.npy", "--file.layout=antenna ue draw")
+    solve = ("solve", *file, "--method=fixed", "--out", "solve")
+    sweep = ("sweep", *file, "--method=fixed", "--sweep.key=max_power_dbm", "--sweep.values=[0,10]", "--out", "sweep")
+    for arguments in (solve, solve, sweep, ("train", *file, "--train.steps=2", "--out", "train")):
+        assert command(*arguments) == 0
+        assert command.err.count("read 'array' from a.npy: B = 1, M = 4, K = 2, 3 draws, SNRs") == 1

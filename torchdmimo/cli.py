@@ -2,7 +2,6 @@
 
 import argparse
 import logging
-import os
 import re
 import sys
 import warnings
@@ -17,7 +16,6 @@ from ._version import __version__
 
 _BAD_INPUT, _NOT_FEASIBLE = 2, 3
 _OWN_FLAGS, _OWN_OPTIONS = ("quick", "help", "version"), ("out", "ckpt_path")
-_RANKS = ("RANK", "LOCAL_RANK", "SLURM_PROCID", "OMPI_COMM_WORLD_RANK", "PMI_RANK")
 _COMMANDS = {
     "solve": ("optimise powers and dither, print them and write result.json", "max_min --scenario.antennas=64"),
     "sweep": (
@@ -144,13 +142,8 @@ def _run(arguments: Sequence[str]) -> int:
 
         sweep(config, out)
     else:
-        from .experiments import unused
-        from .experiments.briefing import brief
         from .experiments.train import train
 
-        if all(os.environ.get(rank, "0") == "0" for rank in _RANKS):
-            unused.warn(unused.in_training(config))
-            brief([config])
         train(config, out, args.ckpt_path and args.ckpt_path.expanduser())
     return 0
 

@@ -14,7 +14,8 @@ from ..optim._problem import Problem
 from ..training import checkpoint, fit, resume, tasks
 from ..training.base import Plan, Task
 from ..training.lagrangian import LagrangianTask
-from . import assess, store
+from . import assess, store, unused
+from .briefing import brief
 from .cluster import Cluster, peers
 from .config import flatten
 from .schema import Config
@@ -147,6 +148,8 @@ def train(config: Config, out: Path, given: Path | None) -> None:
                 resume.check(start, task.recipe)
             if trainer.is_global_zero:
                 store.claim(out, "train", config)
+                brief([config])
+                unused.warn(unused.in_training(config))
                 _check_limit(config, task)
             return start, origin
 
