@@ -79,8 +79,8 @@ class CSI:
 
     def _white_error(self) -> Tensor:
         """The error variance per link, averaged over an RRH's antennas."""
-        if self.error_cov is not None:
-            return self.error_cov.diagonal(dim1=-2, dim2=-1).real.mean(-1)
+        if self.error_cov is not None:  # Real first: torch.compile gets a complex diagonal's gradient wrong.
+            return self.error_cov.real.diagonal(dim1=-2, dim2=-1).mean(-1)
         if self.error_var is not None:
             return self.error_var
         return self.h.new_zeros(self.h.shape[-3], self.h.shape[-1], dtype=_checks.real_dtype(self.h))

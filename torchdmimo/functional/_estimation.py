@@ -101,7 +101,7 @@ def _correlated(r: Tensor, pilots: Tensor, covariance: Tensor, power: Tensor, no
     dtype, wide = r.dtype, _checks.complex_dtype(widest(r))
     pilots, covariance, power = pilots.to(wide), covariance.to(wide), power[..., None, :, None, None]
     received = covariance * power
-    scale = (received.sum(-3).diagonal(dim1=-2, dim2=-1).real + noise.unsqueeze(-1)).rsqrt().unsqueeze(-2)
+    scale = (received.sum(-3).real.diagonal(dim1=-2, dim2=-1) + noise.unsqueeze(-1)).rsqrt().unsqueeze(-2)
     received = received * (scale.unsqueeze(-1) * scale.unsqueeze(-2))
     spectrum = dense.arcsine_law(received.sum(-3)).unsqueeze(-3)
     for row in pilots[1:, :, None, None]:
@@ -119,7 +119,6 @@ def _pilots(length: int, ues: int, dtype: torch.dtype, device: torch.device | st
     return dft_pilots(length, 2 if ues == 1 < length else ues, dtype, device)[:, -ues:]
 
 
-@eager
 @cache
 def _best_snr(length: int, ues: int) -> float:
     """The total per-antenna SNR at which UEs of equal gain are estimated best."""
@@ -131,6 +130,7 @@ def _best_snr(length: int, ues: int) -> float:
     return snr[errors.index(min(errors))] if min(errors) < errors[-1] else math.inf
 
 
+@eager
 def acquire_csi(
     h: Tensor,
     gain: Values,

@@ -25,7 +25,7 @@ def probit_model(r: Tensor, csi: CSI, power: Values, noise_power: Values) -> tup
     if csi.error_cov is None:
         error = (csi._white_error() * power.unsqueeze(-2)).sum(-1, keepdim=True)
     else:
-        error = (csi.error_cov.diagonal(dim1=-2, dim2=-1).real * power[..., None, :, None]).sum(-2)
+        error = (csi.error_cov.real.diagonal(dim1=-2, dim2=-1) * power[..., None, :, None]).sum(-2)
     scale = safe_sqrt(2 * power)[..., None, None, :] * (noise.unsqueeze(-1) + error).rsqrt().unsqueeze(-1)
     g = (csi.h * scale).flatten(-3, -2)
     # Rows alternate between real and imaginary parts, as the samples do in memory.

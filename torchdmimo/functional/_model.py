@@ -61,7 +61,7 @@ class Model:
             error_level = (csi._white_error() * self.power.unsqueeze(-2)).sum(-1, keepdim=True)
         else:
             self.error = (csi.error_cov * self.power[..., None, :, None, None]).sum(-3)
-            error_level = self.error.diagonal(dim1=-2, dim2=-1).real
+            error_level = self.error.real.diagonal(dim1=-2, dim2=-1)
         signal = ((h.conj() * h).real * self.power[..., None, None, :]).sum(-1)
         self.level = signal + error_level + noise.unsqueeze(-1)
         self.channel = (h * self.level.rsqrt().unsqueeze(-1)).flatten(-3, -2)

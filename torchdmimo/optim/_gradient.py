@@ -102,8 +102,7 @@ class Gradient:
     rounds: int = ROUNDS
 
     def __post_init__(self) -> None:
-        _checks.count("steps", self.steps)
-        _checks.count("rounds", self.rounds)
+        _checks.count_fields(self, steps=1, rounds=1)
         _checks.choice("form", self.form, FORMS)
 
     def _round(self, problem: Problem, best: _Best, number: int) -> None:
@@ -112,6 +111,8 @@ class Gradient:
         model = Lagrangian(best.power, best.noise, problem.cap, problem.floor, target, problem.dither, self.form)
         model.loss.penalty *= PENALTY_GROWTH**number
         optimizer = (self.optimizer or adam)([p for p in model.parameters() if p.requires_grad])
+        if not (hasattr(optimizer, "param_groups") and hasattr(optimizer, "step")):
+            raise ValueError(f"optimizer must return a torch.optim optimiser; got {optimizer!r:.80}")
         rates = [group["lr"] / RATE_DROP**number for group in optimizer.param_groups]
         csi, served = problem.csi._map(lambda x, _: x.detach().clone()), problem.served
         unsettled, costs = best.stop == Stop.ITERATIONS, []

@@ -1,0 +1,177 @@
+"""One call of every public function and module, for the tests that hold all of them to the same rule.
+
+The network has N = 106 antennas, where both matrix-free engines iterate.
+"""
+
+import copy
+from functools import cache, partial
+from types import SimpleNamespace
+
+import torch
+from reference import network, seeded
+
+import torchdmimo as td
+from torchdmimo import channels, nn, optim
+from torchdmimo import functional as F
+
+ENGINES = ("fused", "tiles", "dense")
+# Plain records, and readers of files, which take no tensors.
+WITHOUT_A_CALL = {
+    "Solution", "optim.Solution", "functional.ErrorRates", "load_channels", "load_model", "channels.load_channels",
+    "channels.load_csi", "channels.load_gains", "channels.load_positions", "optim.max_min_sindr", "optim.min_power",
+}  # fmt: skip
+
+
+@cache
+def _inputs():
+    csi, power, noise = network(2, 53, 3, dtype=torch.complex64, spread_db=6)
+    normal = partial(torch.randn, dtype=torch.complex64, generator=seeded(1))
+    symbols = F.qam_constellation(4)[torch.randint(4, (6, 3), generator=seeded(2))]
+    root = normal(2, 3, 53, 2)
+    tensors = {
+        "h": csi.h, "error_var": csi.error_var, "error_cov": 0.02 * root @ root.mH, "gain": csi.gain, "power": power,
+        "noise": noise, "symbols": symbols, "y": normal(6, 2, 53), "weights": normal(2, 53, 3),
+        "r": F.uplink(symbols, csi.h, power, noise, generator=seeded(3)), "pilots": F.dft_pilots(6, 3),
+        "sites": channels.rrh_grid(2), "users": channels.circle_cluster(3), "angle": normal(2, 3).real.clone(),
+        "paths": normal(1, 2, 4, 3, 1, 2, 5),
+    }  # fmt: skip
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        modules = {
+            "transmit": nn.TransmitPower(3, [0.5, 1.0, 1.5], 2.0), "dither": nn.Dither(2, 3e-10, 1e-9),
+            "unfolded": nn.UnfoldedDetector(4, layers=2), "policy": nn.PowerPolicy(width=8, layers=2),
+            "min_power": nn.MinPowerLoss(3, 2.0), "max_min": nn.MaxMinLoss(3), "ml": nn.MLDetector(4),
+            "quantizer": nn.Quantizer("bussgang"), "uplink": nn.Uplink(), "bussgang": nn.Bussgang(),
+            "sindr": nn.SINDR(), "bmrc": nn.BMRC(), "bmmse": nn.BMMSE(),
+        }  # fmt: skip
+        torch.nn.init.normal_(modules["policy"].head.weight, std=0.3)
+    return tensors, torch.nn.ModuleDict(modules)
+
+
+def inputs(convert=torch.Tensor.requires_grad_, device="cpu"):
+    """Fresh tensors, each passed through ``convert``, with fresh modules and a seeded generator."""
+    tensors, modules = _inputs()
+    tensors = {name: convert(x.to(device, copy=True)) for name, x in tensors.items()}
+    modules = copy.deepcopy(modules).to(device)
+    leaves = [x for x in (*tensors.values(), *modules.parameters()) if getattr(x, "requires_grad", False)]
+    return SimpleNamespace(**tensors, nn=modules, rng=seeded(), leaves=leaves)
+
+
+def point(x):
+    return td.CSI(x.h, x.error_var), x.power, x.noise
+
+
+def correlated(x):
+    return td.CSI(x.h, error_cov=x.error_cov), x.power, x.noise
+
+
+def fields(csi):
+    return csi.h, csi.gain, csi.error_var if csi.error_cov is None else csi.error_cov
+
+
+def solved(solution):
+    return solution.power, solution.noise_power, solution.sindr
+
+
+def _max_min(x, method):
+    return solved(td.max_min_sindr(*point(x), method=method))
+
+
+def _on_engine(engine):
+    return {
+        f"functional.sindr {engine}": lambda x: [
+            F.sindr(*point(x), receiver, engine=engine) for receiver in ("bmmse", "bmrc", x.weights)
+        ],
+        f"functional.combiner_weights {engine}": lambda x: F.combiner_weights(*point(x), engine=engine),
+        f"functional.estimate_symbols {engine}": lambda x: F.estimate_symbols(x.r, *point(x), engine=engine),
+    }
+
+
+CALLS = {name: call for engine in ENGINES for name, call in _on_engine(engine).items()} | {
+    "CSI": lambda x: fields(td.CSI(x.h, x.error_var)[None][0].to(torch.float64)),
+    "db_to_linear": lambda x: td.db_to_linear(x.gain),
+    "linear_to_db": lambda x: td.linear_to_db(x.gain),
+    "max_min_sindr": lambda x: solved(td.max_min_sindr(*point(x), "bmrc", initial=(x.power, x.noise))),
+    "min_power": lambda x: solved(td.min_power(point(x)[0], x.power, x.noise)),
+    "optim.Auto": partial(_max_min, method=optim.Auto(0)),
+    "optim.BCD": partial(_max_min, method=optim.BCD(3.0, theta_tolerance=0.7, fine_tune=False)),
+    "optim.Gradient": partial(_max_min, method=optim.Gradient(3, rounds=1)),
+    "optim.dither_rule": lambda x: optim.dither_rule(x.gain, x.noise, 2.0),
+    "functional.sindr error_cov": lambda x: F.sindr(*correlated(x)),
+    "functional.bussgang_gain": lambda x: F.bussgang_gain(*point(x)),
+    "functional.quantized_covariance": lambda x: F.quantized_covariance(*correlated(x)),
+    "functional.distortion_covariance": lambda x: F.distortion_covariance(*point(x)),
+    "functional.quantize": lambda x: F.quantize(x.y, x.noise, gradient="dither", generator=x.rng),
+    "functional.uplink": lambda x: F.uplink(x.symbols, x.h, x.power, x.noise, gradient="bussgang", generator=x.rng),
+    "functional.dft_pilots": lambda x: F.dft_pilots(6, 3),
+    "functional.estimation_error_var": lambda x: F.estimation_error_var(x.pilots, x.gain, x.power, x.noise),
+    "functional.estimate_channel": lambda x: fields(F.estimate_channel(x.r, x.pilots, x.gain, x.power, x.noise)),
+    "functional.acquire_csi": lambda x: fields(
+        F.acquire_csi(x.h, x.gain, x.power, x.noise, pilot_length=4, simultaneous=True, generator=x.rng)
+    ),
+    "functional.acquire_csi covariance": lambda x: fields(
+        F.acquire_csi(
+            x.h, x.gain, x.power, x.noise, pilot_length=3, simultaneous=True, covariance=x.error_cov, generator=x.rng
+        )
+    ),
+    "functional.qam_constellation": lambda x: F.qam_constellation(64),
+    "functional.qam_labels": lambda x: F.qam_labels(x.y),
+    "functional.qam_llr": lambda x: F.qam_llr(x.symbols, x.power),
+    "functional.simulate_link": lambda x: F.simulate_link(x.h, *point(x), max_symbols=300, generator=x.rng).ser,
+    "nn.Quantizer": lambda x: x.nn.quantizer(x.y),
+    "nn.Uplink": lambda x: x.nn.uplink(x.symbols, x.h, x.power, x.noise, generator=x.rng),
+    "nn.Bussgang": lambda x: x.nn.bussgang(*point(x)),
+    "nn.SINDR": lambda x: x.nn.sindr(*point(x)),
+    "nn.BMRC": lambda x: x.nn.bmrc(x.r, *point(x)),
+    "nn.BMMSE": lambda x: x.nn.bmmse(x.r, *point(x)),
+    "nn.MLDetector": lambda x: (x.nn.ml(x.r, *point(x)), x.nn.ml.llr(x.r, *point(x))),
+    "nn.UnfoldedDetector": lambda x: x.nn.unfolded(x.r, *point(x)),
+    "nn.PowerPolicy": lambda x: x.nn.policy(*point(x)),
+    "nn.TransmitPower": lambda x: x.nn.transmit(),
+    "nn.Dither": lambda x: x.nn.dither(),
+    "nn.MinPowerLoss": lambda x: x.nn.min_power(x.power, x.power),
+    "nn.MaxMinLoss": lambda x: x.nn.max_min(x.power),
+    "channels.rrh_grid": lambda x: channels.rrh_grid(5),
+    "channels.square_cluster": lambda x: channels.square_cluster(7.0, 3.0),
+    "channels.circle_cluster": lambda x: channels.circle_cluster(5),
+    "channels.random_drop": lambda x: channels.random_drop(3, generator=x.rng),
+    "channels.path_gain": lambda x: channels.path_gain(x.sites, x.users),
+    "channels.arrival_angle": lambda x: channels.arrival_angle(x.sites, x.users),
+    "channels.shadowing": lambda x: channels.shadowing(x.gain, 4.0, generator=x.rng),
+    "channels.rayleigh": lambda x: channels.rayleigh(x.gain, 4, generator=x.rng),
+    "channels.rician": lambda x: channels.rician(x.gain, x.angle, 4, 2.0, generator=x.rng),
+    "channels.local_scattering": lambda x: channels.local_scattering(x.gain, x.angle, 3, 0.2),
+    "channels.correlated_rayleigh": lambda x: channels.correlated_rayleigh(
+        channels.local_scattering(x.gain, x.angle, 3, 0.5), generator=x.rng
+    ),
+    "channels.noisy_estimate": lambda x: fields(channels.noisy_estimate(x.h, x.gain, 0.1, generator=x.rng)),
+    "sionna.from_ofdm": lambda x: td.sionna.from_ofdm(x.paths),
+    "sionna.from_cir": lambda x: td.sionna.from_cir(x.paths),
+    "sionna.from_flat": lambda x: td.sionna.from_flat(x.symbols, 2),
+    "sionna.equalize": lambda x: td.sionna.equalize(x.r, *point(x)),
+    "sionna.llr": lambda x: td.sionna.llr(x.r, *point(x)),
+}
+
+
+def run(call, x):
+    """The call's results, and the gradients of a random mixture of them, all on the CPU."""
+    out = call(x)
+    out = [torch.as_tensor(value) for value in (out if isinstance(out, tuple | list) else [out])]
+    live = [value for value in out if value.requires_grad]
+    mixture = [torch.randn(value.shape, dtype=value.dtype, generator=seeded()).to(value.device) for value in live]
+    torch.autograd.backward(live, mixture)
+    # A compiled graph gives zeros where eager code gives no gradient.
+    found = [torch.zeros_like(leaf) if leaf.grad is None else leaf.grad for leaf in x.leaves]
+    return [value.detach().cpu() for value in out], [g.cpu() for g in found]
+
+
+@cache
+def expected(name):
+    return run(CALLS[name], inputs())
+
+
+def agree(found, wanted, tolerance=1e-4):
+    assert len(found) == len(wanted)
+    for actual, value in zip(found, wanted, strict=True):
+        assert (actual.shape, actual.dtype) == (value.shape, value.dtype)
+        assert (actual - value).abs().max() <= tolerance * value.abs().max()
