@@ -12,8 +12,9 @@ from reference import close, network
 
 import torchdmimo as td
 from torchdmimo import functional as F
-from torchdmimo.kernels import fused, layout, tiles
-from torchdmimo.kernels.cpu import jit, threads
+from torchdmimo.kernels import fused, layout
+from torchdmimo.kernels.backends import tiles
+from torchdmimo.kernels.backends.cpu import jit, threads
 
 DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
 

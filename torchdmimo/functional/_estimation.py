@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._checks import Values
-from ..kernels import dense
+from ..kernels.backends import dense
 from ..kernels.implicit import inner
 from ..kernels.layout import LAW
 from ..kernels.library import eager

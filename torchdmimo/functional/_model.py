@@ -7,7 +7,8 @@ from torch import Tensor
 
 from .. import _checks
 from .._checks import Values
-from ..kernels import dense, operator
+from ..kernels import operator
+from ..kernels.backends import dense
 from ._csi import CSI, operating_point
 
 RECEIVERS = ("bmrc", "bmmse")

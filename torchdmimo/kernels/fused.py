@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from . import dense, layout, library
+from . import layout, library
+from .backends import dense
 
 Point = tuple[Tensor, Tensor, Tensor, Tensor]  # h, error_var, power, noise_power
 
@@ -25,7 +26,7 @@ def evaluate(
     point: Point, mmse: bool, single: bool, tolerance: float, warm: Tensor | None = None
 ) -> tuple[Tensor, Tensor, Any]:
     """The float64 SINDR, the state for derivatives and warm starts, and the passes each problem took."""
-    from .cpu import engine
+    from .backends.cpu import engine
 
     _checks.fits("the SINDR of this batch", 48 * (point[0].numel() + 16 * point[2].numel()))
     sindr, state, passes = engine.sindr(*point, mmse, single, tolerance, warm)
@@ -46,7 +47,7 @@ def evaluate(
 
 def jacobian(point: Point, mmse: bool, single: bool, state: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
     """Derivatives of ``scale * sindr`` by the powers ``[P, K, K]`` and the noise ``[P, K, B]``, in one pass."""
-    from .cpu import engine
+    from .backends.cpu import engine
 
     _, by_power, by_noise = engine.pullback(*point, mmse, single, state, scale, jacobian=True)
     return torch.from_numpy(by_power), torch.from_numpy(by_noise)
@@ -73,7 +74,7 @@ def _backward(
     cotangent: Tensor,
     channel: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    from .cpu import engine
+    from .backends.cpu import engine
 
     single = h.dtype == torch.complex64
     bars = engine.pullback(h, error_var, power, noise, mmse, single, state, cotangent, channel=channel)

@@ -6,7 +6,8 @@ Operands are in the widest precision; ``single`` lets the O(N^2) passes run in f
 import torch
 from torch import Tensor
 
-from . import dense, layout, tiles
+from . import layout
+from .backends import dense, tiles
 from .layout import LAW
 
 # Up to this N, factorising is faster than iterating.
@@ -36,7 +37,7 @@ class Covariance:
 
     def _pass(self, left: Tensor | None, right: Tensor) -> Tensor:
         if self.fused:
-            from .cpu import engine
+            from .backends.cpu import engine
 
             return engine.one_pass(self.basis, self.weight, left, right, self.fast)
         if not self.all_fast:

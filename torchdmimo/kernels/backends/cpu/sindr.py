@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..layout import LAW, SATURATED
+from ...layout import LAW, SATURATED
 from . import planar, simd
 from .jit import entry, inner
 from .planar import real_dot, start

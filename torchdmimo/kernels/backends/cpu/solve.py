@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..layout import LAW
+from ...layout import LAW
 from . import planar, simd
 from .jit import inner
 from .planar import mix, real_dot, start

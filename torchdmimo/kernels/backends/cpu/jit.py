@@ -16,7 +16,7 @@ from numba.core.types import CPointer, int64, unliteral, void
 _OPTIONS: dict[str, Any] = {"error_model": "numpy"}
 _njit: Any = numba.njit
 
-_SOURCES = hashlib.sha256(b"".join(p.read_bytes() for p in sorted(Path(__file__).parents[1].rglob("*.py"))))
+_SOURCES = hashlib.sha256(b"".join(p.read_bytes() for p in sorted(Path(__file__).parents[2].rglob("*.py"))))
 
 
 @cache

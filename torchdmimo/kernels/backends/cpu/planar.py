@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..layout import PART_WORK
+from ...layout import PART_WORK
 from . import passes, simd
 from .jit import inline, inner
 

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from .. import _checks
-from .layout import LAW
+from ... import _checks
+from ..layout import LAW
 
 
 def check_size(batch: tuple[int, ...], size: int, device: torch.device) -> None:

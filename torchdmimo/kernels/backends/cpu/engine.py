@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import layout
+from ... import layout
 from . import passes, planar, threads
 from . import sindr as compiled
 

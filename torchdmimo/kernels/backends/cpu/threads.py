@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import torch
 
-from ... import _process
+from .... import _process
 
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _Launcher = ctypes.CFUNCTYPE(None, _Task, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
