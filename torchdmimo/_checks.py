@@ -22,14 +22,26 @@ def readable(x: Tensor) -> Tensor | None:
     return None if x.is_meta or x.numel() == 0 else x.detach()
 
 
+def _quick(x: Tensor) -> Any:
+    """NumPy reads a few numbers several times sooner than torch does."""
+    plain = x.is_cpu and x.numel() <= 1024 and x.element_size() >= 4 and not torch._C._are_functorch_transforms_active()
+    return x.numpy() if plain and type(x) is Tensor and not (x.is_conj() or x.is_neg()) else x
+
+
 def _first(bad: Tensor, x: Tensor) -> str:
     index = bad.nonzero()[0].tolist()
     return f"{x[tuple(index)].item():.6g}" + (f" at index {index}" if index else "")
 
 
+def _all_finite(x: Tensor) -> bool:
+    """Or False for a sum that overflows."""
+    quick = _quick(x)
+    return math.isfinite(abs(quick.sum().item())) if isinstance(quick, Tensor) else np.isfinite(quick).all()
+
+
 def finite(name: str, x: Tensor) -> None:
     values = readable(x)
-    if values is not None and not math.isfinite(abs(values.sum().item())):
+    if values is not None and not _all_finite(values):
         bad = ~values.isfinite()
         if bad.any():
             raise ValueError(f"{name} must be finite, but has {_first(bad, values)}")
@@ -39,7 +51,8 @@ def nonnegative(name: str, x: Tensor, *, strict: bool = False) -> None:
     values = readable(x)
     if values is None:
         return
-    low, high = (v.item() for v in torch.aminmax(values))
+    quick = _quick(values)
+    low, high = torch.stack(quick.aminmax()).tolist() if isinstance(quick, Tensor) else (quick.min(), quick.max())
     if (low > 0 if strict else low >= 0) and high < math.inf:
         return
     finite(name, values)
@@ -127,6 +140,16 @@ def complex_tensor(name: str, value: Any, axes: str, like: Tensor | None = None)
 
 def real_dtype(x: Tensor) -> torch.dtype:
     return torch.float64 if x.dtype in (torch.complex128, torch.float64) else torch.float32
+
+
+def has_float64(device: torch.device) -> bool:
+    if device.type in ("cpu", "cuda", "meta", "mps"):
+        return device.type != "mps"
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return False
+    return True
 
 
 def complex_dtype(real: torch.dtype) -> torch.dtype:

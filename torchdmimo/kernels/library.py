@@ -1,9 +1,8 @@
-"""Keep the library's arithmetic as it is written, whatever transform of torch it is called under."""
+"""Keep the library's arithmetic as it is written, whatever transform or setting of torch it is called under."""
 
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import wraps
+from collections.abc import Callable
+from functools import lru_cache, wraps
 from typing import Any, NoReturn, ParamSpec, TypeVar
 
 import torch
@@ -12,19 +11,24 @@ from torch import Tensor
 _LIBRARY = torch.library.Library("torchdmimo", "DEF")
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
+_CONJUGATE, _NEGATIVE = torch._C.DispatchKey.Conjugate, torch._C.DispatchKey.Negative
 
 
-@contextmanager
-def as_written() -> Iterator[None]:
+def as_written(function: Callable[_P, _T]) -> Callable[_P, _T]:
     """No autocast, and lazy conjugation and negation on: below a dispatch mode torch switches those two off."""
-    keys, excluded = torch._C.DispatchKey, torch._C._SetExcludeDispatchKeyGuard
-    with excluded(keys.Conjugate, False), excluded(keys.Negative, False), torch._C._DisableAutocast():
-        yield
+    excluded = torch._C._SetExcludeDispatchKeyGuard
+
+    @wraps(function)
+    def call(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        with excluded(_CONJUGATE, False), excluded(_NEGATIVE, False), torch._C._DisableAutocast():
+            return function(*args, **kwargs)
+
+    return call
 
 
 def eager(function: Callable[_P, _T]) -> Callable[_P, _T]:
     """Run :func:`as_written` and outside ``torch.compile``: for searches and long loops, which it would unroll."""
-    plain = as_written()(function)
+    plain = as_written(function)
     uncompiled = torch._disable_dynamo(plain)
 
     @wraps(function)
@@ -35,10 +39,35 @@ def eager(function: Callable[_P, _T]) -> Callable[_P, _T]:
     return call
 
 
-def define(schema: str, implementation: Callable[..., Any], shapes: Callable[..., Any]) -> Any:
-    """Define an operator, opaque to ``torch.compile``, whose tensors all share their leading batch axes."""
-    name = _LIBRARY.define(schema)
-    _LIBRARY.impl(name, as_written()(implementation), "CompositeExplicitAutograd")
+def traced_as_constant(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """``torch.compiler.assume_constant_result``, without importing the compiler."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
+def constant(make: Callable[..., Any]) -> Callable[..., Tensor]:
+    """Turn a maker of NumPy arrays into ``f(device, dtype, *arguments)``, whose tensor goes to each device once."""
+
+    @lru_cache(maxsize=256)
+    def kept(device: torch.device, dtype: torch.dtype, *arguments: Any) -> Tensor:
+        # It outlives whatever mode it is first asked for in.
+        with torch.inference_mode(False), torch._C._DisableTorchDispatch(), torch._C._DisableFuncTorch():
+            return torch.from_numpy(make(*arguments)).to(dtype).contiguous().to(device)
+
+    @traced_as_constant
+    def get(device: torch.device, dtype: torch.dtype, *arguments: Any) -> Tensor:
+        return kept(device, dtype, *arguments)
+
+    return get
+
+
+def define(schema: str, implementation: Callable[..., Any], shapes: Callable[..., Any], waits: bool = False) -> Any:
+    """Define an operator, opaque to ``torch.compile``, whose tensors all share their leading batch axes.
+
+    One that ``waits`` for the host cannot be captured in a CUDA graph.
+    """
+    name = _LIBRARY.define(schema, tags=(torch.Tag.cudagraph_unsafe,) if waits else ())
+    _LIBRARY.impl(name, as_written(implementation), "CompositeExplicitAutograd")
     operator = getattr(torch.ops.torchdmimo, name).default
 
     def batched(info: Any, axes: tuple[int | None, ...], *args: Any) -> tuple[Any, int]:
@@ -52,15 +81,24 @@ def define(schema: str, implementation: Callable[..., Any], shapes: Callable[...
     return operator
 
 
-class FinalDerivative(torch.autograd.Function):
-    """Base of the backward passes, which cannot themselves be differentiated."""
+def final_derivative(operator: Any) -> Any:
+    """A backward pass as a function that refuses, by name, to be differentiated itself."""
 
-    generate_vmap_rule = True
+    class Final(torch.autograd.Function):
+        generate_vmap_rule = True
 
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        return
+        @staticmethod
+        def forward(*arguments: Any) -> Any:
+            return operator(*arguments)
 
-    @staticmethod
-    def backward(ctx: Any, *cotangents: Tensor) -> NoReturn:
-        raise RuntimeError('the matrix-free engines have first derivatives only; pass engine="dense" for higher ones')
+        @staticmethod
+        def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+            return
+
+        @staticmethod
+        def backward(ctx: Any, *cotangents: Tensor) -> NoReturn:
+            raise RuntimeError(
+                'the matrix-free engines have first derivatives only; pass engine="dense" for higher ones'
+            )
+
+    return lambda *arguments: Final.apply(*arguments) if torch.is_grad_enabled() else operator(*arguments)

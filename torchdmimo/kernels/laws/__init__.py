@@ -1,0 +1,1 @@
+"""What the ADCs do to the second moments of a Gaussian input."""
