@@ -1,1 +1,77 @@
-"""The implementations of the passes."""
+"""The backends: each computes the work of order N^2, and nothing else, in its own way.
+
+A backend is a module with a class :class:`Passes`. It may also have ``short_cut(point, law, mmse)``, which gives a
+:class:`ShortCut` for the problems on which the benchmark shows that one pays, and otherwise None.
+``dense`` stands apart as the others' twin: it stores the matrices and leaves all derivatives to autograd.
+"""
+
+from importlib import import_module
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from ... import _checks
+from ..inputs import Inputs, Point
+from ..laws.law import Law
+
+# Each value of ``engine=``, its module, and the type of device that it needs, if any. "auto" is the first that fits.
+BACKENDS: dict[str, tuple[str, str | None]] = {
+    "fused": ("cpu", "cpu"),
+    "tiles": ("tiles", None),
+}
+
+
+class Passes(Protocol):
+    """Sweeps over ``x = basis diag(weight) basis^H``, less its diagonal, for a batch ``[P, ...]`` of inputs.
+
+    Operands and results are in the inputs' precision. If ``single``, the sweep itself may be in float32.
+    """
+
+    def __init__(self, inputs: Inputs, law: Law, single: bool) -> None: ...
+
+    def apply(self, w: Tensor) -> Tensor:
+        """``law.residual(x) w``, ``[P, N, C]``."""
+
+    def pullback(self, left: Tensor, right: Tensor) -> Tensor:
+        """``(law.slope(x) o (left right^H)) basis``, ``[P, R, N, K]``, for R Hermitian products of ``[P, R, N, C]``."""
+
+
+class ShortCut(Protocol):
+    """The whole SINDR in one call. Batch axes agree across the arguments."""
+
+    def state_like(self, point: Point) -> Tensor:
+        """An empty tensor like the state."""
+
+    def evaluate(self, point: Point, single: bool, tolerance: float, warm: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The float64 SINDR and a state, which is also the next warm start."""
+
+    def pullback(
+        self, point: Point, single: bool, state: Tensor, cotangent: Tensor, channel: bool, error: bool
+    ) -> Point:
+        """The cotangents of the point, in its precision; those not asked for are empty."""
+
+    def jacobian(self, point: Point, single: bool, state: Tensor, scale: Tensor) -> Tensor:
+        """``[P, K, K + B]`` derivatives of ``scale * sindr`` by the powers and the noise."""
+
+
+def check_engine(engine: str, device: torch.device) -> str:
+    engine = _checks.choice("engine", engine, ("auto", *BACKENDS, "dense"))
+    if engine in BACKENDS and BACKENDS[engine][1] not in (None, device.type):
+        raise ValueError(
+            f'engine="{engine}" runs on the {str(BACKENDS[engine][1]).upper()}; the channel is on {device}'
+        )
+    return engine
+
+
+_loaded: dict[tuple[str, torch.device], Any] = {}
+
+
+def load(engine: str, device: torch.device) -> Any:
+    """A backend's module, imported on first use."""
+    if (engine, device) not in _loaded:
+        fitting = (name for name, (_, kind) in BACKENDS.items() if kind in (None, device.type))
+        _loaded[engine, device] = import_module(
+            f".{BACKENDS[next(fitting) if engine == 'auto' else engine][0]}", __name__
+        )
+    return _loaded[engine, device]

@@ -1,36 +1,86 @@
 """The passes as batched torch tiles, for any device. Nothing here reads a value back to the host."""
 
+from collections.abc import Callable, Iterator
+from typing import Any
+
 import torch
 from torch import Tensor
 
-# Complex entries in one tile. A pass holds at most three tiles.
+from ..inputs import Inputs
+from ..laws.law import Law
+
+# Complex entries in one tile. The arcsine holds four tiles at once; a table holds more, and gets smaller ones.
 BUDGET = {"cpu": 1 << 17, "other": 1 << 24}
+_TABLE_SHARE = 2
 
 
-def one_pass(basis: Tensor, weight: Tensor, left: Tensor | None, right: Tensor) -> Tensor:
-    """One pass over ``x = basis diag(weight) basis^H``, ``[P, N, N]`` less its diagonal.
+class Passes:
+    def __init__(self, inputs: Inputs, law: Law, single: bool) -> None:
+        self.law, self.antennas = law, inputs.antennas
+        self.dtype = torch.complex64 if single else inputs.basis.dtype
+        self.basis = inputs.basis.to(self.dtype)
+        self.scaled = (inputs.basis * inputs.weight.unsqueeze(-2)).to(self.dtype)
+        problems, size, _ = self.basis.shape
+        budget = BUDGET.get(self.basis.device.type, BUDGET["other"]) // (1 if law.one_bit else _TABLE_SHARE)
+        self.rows = max(1, min(size, budget // size))
+        self.members = max(1, budget // (self.rows * size))
+        self.whole = self.rows == size and self.members >= problems
+        self.kept: Tensor | None = None
 
-    Without ``left`` it is ``asin(x) right``, and with it ``(asin'(x) o (left right^H)) basis``, where
-    ``left right^H`` must be Hermitian. Functions act on real and imaginary parts apart.
-    """
-    problems, size, _ = basis.shape
-    budget = BUDGET.get(basis.device.type, BUDGET["other"])
-    rows = max(1, min(size, budget // size))
-    members = max(1, budget // (rows * size))
-    scaled, operand = basis * weight.unsqueeze(-2), right if left is None else basis
-    out = torch.zeros_like(operand, memory_format=torch.contiguous_format)
-    for first in range(0, problems, members):
-        p = slice(first, first + members)
-        for top in range(0, size, rows):
-            i, j, beyond = slice(top, top + rows), slice(top, None), slice(top + rows, None)
-            tile = scaled[p, i] @ basis[p, j].mH
-            parts = torch.view_as_real(tile)
-            if left is None:
-                parts.clamp_(-1, 1).asin_()
-            else:
-                parts.square_().neg_().add_(1).clamp_(min=1e-16).rsqrt_()
-                parts.mul_(torch.view_as_real(left[p, i] @ right[p, j].mH))
-            tile.diagonal(dim1=-2, dim2=-1).zero_()
-            out[p, i] += tile @ operand[p, j]
-            out[p, beyond] += tile[..., rows:].mH @ operand[p, i]
-    return out
+    def _tile(self, function: Callable[[Tensor, Any], Tensor], p: slice, i: slice, j: slice) -> Tensor:
+        tile = function(self.scaled[p, i] @ self.basis[p, j].mH, self.law.pairs(self.basis, self.antennas, i, j))
+        tile.diagonal(dim1=1, dim2=2).zero_()
+        return tile
+
+    def _places(self) -> Iterator[tuple[slice, slice, slice]]:
+        """Each tile's members, rows and columns. The matrix is Hermitian, so columns start at the diagonal."""
+        problems, size, _ = self.basis.shape
+        for first in range(0, problems, self.members):
+            for top in range(0, size, self.rows):
+                yield slice(first, first + self.members), slice(top, top + self.rows), slice(top, None)
+
+    def _multiply(self, make: Callable[[slice, slice, slice], Tensor], operand: Tensor) -> Tensor:
+        """The Hermitian matrix whose tiles ``make`` gives, times ``operand [P, ..., N, C]``."""
+        if self.whole:
+            return make(*next(self._places())) @ operand
+        out = torch.zeros_like(operand, memory_format=torch.contiguous_format)
+        for p, i, j in self._places():
+            tile = make(p, i, j)
+            out[p, ..., i, :] += tile @ operand[p, ..., j, :]
+            if tile.shape[-1] > self.rows:
+                out[p, ..., i.stop :, :] += tile[..., self.rows :].mH @ operand[p, ..., i, :]
+        return out
+
+    def apply(self, w: Tensor) -> Tensor:
+        def residual(*place: slice) -> Tensor:
+            tile = self._tile(self.law.residual, *place) if self.kept is None else self.kept
+            self.kept = tile if self.whole else None  # A solve's later passes are then plain products.
+            return tile
+
+        return self._multiply(residual, w.to(self.dtype)).to(w.dtype)
+
+    def pullback(self, left: Tensor, right: Tensor) -> Tensor:
+        self.kept, wide = None, left.dtype
+        left, right = left.to(self.dtype), right.to(self.dtype)
+        if left.shape[1] > 1:
+            return self._rank_one_pullbacks(left, right).to(wide)
+
+        def weighted(p: slice, i: slice, j: slice) -> Tensor:
+            product = torch.view_as_real(left[p, 0, i] @ right[p, 0, j].mH)
+            return torch.view_as_complex(product.mul_(self._tile(self.law.slope, p, i, j)))
+
+        return self._multiply(weighted, self.basis).unsqueeze(1).to(wide)
+
+    def _rank_one_pullbacks(self, left: Tensor, right: Tensor) -> Tensor:
+        """All rows from two real matrices: with ``even`` and ``odd`` half the sum and the difference of the two
+        slopes, ``slope o m = even o m + odd o conj(m)``, and a product of rank one moves out of either."""
+
+        def even_and_odd(*place: slice) -> Tensor:
+            real, imaginary = self._tile(self.law.slope, *place).unbind(-1)
+            return torch.stack([real + imaginary, real - imaginary], 1)
+
+        left, right = (x.squeeze(-1).mT.unsqueeze(-1) for x in (left, right))
+        operand = torch.stack([right.conj(), right], 1) * self.basis[:, None, :, None]
+        product = self._multiply(even_and_odd, torch.view_as_real(operand).flatten(-3))
+        product = torch.view_as_complex(product.unflatten(-1, (*operand.shape[-2:], 2)))
+        return (product * torch.stack([left, left.conj()], 1)).mean(1).transpose(1, 2)

@@ -1,0 +1,24 @@
+"""Where the engines stop iterating, and where they leave float32."""
+
+# Above this per-antenna SNR (45 dB), 1 - |correlation| drowns in float32 and passes run in float64.
+SATURATED = 3e4
+# The fall of the error in one pass that counts as fast convergence.
+FAST_FALL = 0.05
+# Few UEs deep in saturation have a nearly flat SINDR, whose small gradient needs better weights. That begins at this
+# per-antenna SNR times K^3, and the tolerance then shrinks with the SNR's square, by at most the second number.
+FLAT_SNR, FLAT_TIGHTENING = 60.0, 1e6
+
+
+def tolerance(single: bool) -> float:
+    """Relative SINDR error at which conjugate gradients stop. The gradient's error is its square root."""
+    return 1e-7 if single else 1e-16
+
+
+def weight_tolerance(single: bool) -> float:
+    """The same where the weights are the result, not a stationary point, so that their own error must be small."""
+    return 1e-12 if single else 1e-22
+
+
+def pass_limit(antennas: int) -> int:
+    """Passes after which a Cholesky factorisation is the cheaper way to finish."""
+    return max(200, antennas // 6)

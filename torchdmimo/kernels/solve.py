@@ -1,0 +1,158 @@
+"""Solve ``C_r w = right`` over any backend: by block conjugate gradients, or by Cholesky where that is cheaper."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import limits, preconditioner
+from .backends import dense
+from .covariance import Covariance, chosen
+from .inputs import inner
+from .preconditioner import Preconditioner
+
+# Up to this N, factorising is faster than iterating.
+_DIRECT_SIZE = 96
+# Entries of the matrices that are factorised at once.
+_DIRECT_BUDGET = 1 << 22
+# An accelerator is first asked after the passes that suffice near an optimum, with and without the cubic term.
+_FIRST_LOOK = {True: 3, False: 5}
+# Added to the diagonal of the directions' Gram matrix, in double and in single precision, relative to it. Columns
+# can be dependent, as for two UEs with one channel, and the passes' rounding must not be magnified.
+_RIDGE = (1e-11, 1e-5)
+
+
+class Solved(NamedTuple):
+    """``w^H C_r w = Re(w^H right)`` holds for each column, so an SINDR has an error of second order in that of ``w``.
+
+    Attributes:
+        remainder: what ``w`` adds to the preconditioner's guess, relative to it. It changes little with the point, and
+            so makes a warm start.
+        flags: on the host, those that were passed in. Flagged members have no result.
+    """
+
+    w: Tensor
+    remainder: Tensor
+    flags: Tensor
+
+
+def _factorise(covariance: Covariance, right: Tensor) -> tuple[Tensor, Tensor]:
+    step = max(1, _DIRECT_BUDGET // right.shape[-2] ** 2)
+    parts = []
+    for rows in (slice(first, first + step) for first in range(0, len(right), step)):
+        matrix = dense.Covariance(covariance.inputs.members(rows), covariance.setup.law).matrix()
+        parts.append(dense.factorise(matrix, right[rows]))
+    return parts[0] if len(parts) == 1 else (torch.cat([w for w, _ in parts]), torch.cat([bad for _, bad in parts]))
+
+
+class _Iterate(NamedTuple):
+    """The members that are still iterating. ``error`` is ``residual^H preconditioner^-1 residual``."""
+
+    right: Tensor
+    tolerance: Tensor
+    w: Tensor
+    residual: Tensor
+    direction: Tensor
+    error: Tensor
+    previous: Tensor  # the error before the last step
+    curvature: Tensor  # of the last direction
+
+
+def _step(covariance: Covariance, inverse: Preconditioner, now: _Iterate, ridge: Tensor, floor: Tensor) -> _Iterate:
+    """One pass. All columns share their directions."""
+    direction, image = now.direction, covariance.apply(now.direction)
+    gram = direction.mH @ image
+    reciprocal = torch.linalg.inv_ex(floor.addcmul(gram, ridge)).inverse
+    length = reciprocal @ (direction.mH @ now.residual)
+    w, residual = now.w.baddbmm(direction, length), now.residual.baddbmm(image, length, alpha=-1)
+    following = inverse.solve(residual)
+    error = inner(residual, following)
+    following.baddbmm_(direction, reciprocal @ (image.mH @ following), alpha=-1)
+    curvature = gram.real.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
+    return _Iterate(now.right, now.tolerance, w, residual, following, error, now.error, curvature)
+
+
+def _progress(now: _Iterate, weight: Tensor | None, tiny: float) -> tuple[Tensor, Tensor, Tensor]:
+    """Each member's error over its goal and the error's last fall, and the columns that fall fast."""
+    gain = inner(now.w, now.right)
+    goal = now.tolerance * (gain if weight is None else gain * (1 - weight.mT * gain).clamp_(min=1e-14))
+    fall = now.error / now.previous.clamp(min=tiny)
+    fast = fall < limits.FAST_FALL
+    excess = now.error.where(~fast, now.error * limits.FAST_FALL) / goal.clamp_(min=tiny)
+    return excess.amax((-2, -1)), fall.masked_fill(~(excess > 1), 0).amax((-2, -1)), fast
+
+
+def _finish(now: _Iterate, fast: Tensor, tiny: float) -> Tensor:
+    """While the error falls fast the next step is about as long as the last, and is taken without its pass."""
+    length = (now.previous / now.curvature.clamp(min=tiny)).mul_(fast)
+    image = now.right - now.residual
+    output = inner(now.w, image).addcmul_(length, now.error.add(inner(now.direction, image), alpha=2))
+    w = now.w.addcmul(length, now.direction)
+    return w.mul_(inner(w, now.right) / output.clamp_(min=tiny))
+
+
+def _conjugate_gradients(
+    covariance: Covariance, inverse: Preconditioner, now: _Iterate, for_sindr: bool, flags: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The host looks at the members' progress now and then, and those that are done leave the batch."""
+    size, columns = now.w.shape[-2:]
+    tiny = torch.finfo(now.error.dtype).tiny ** 0.8
+    eye = torch.eye(columns, dtype=now.error.dtype, device=now.w.device)
+    ridge, floor = 1 + _RIDGE[covariance.setup.single] * eye, tiny * eye
+    on_host, limit = now.w.device.type == "cpu", limits.pass_limit(size)
+    steps, out, rows, seen = _FIRST_LOOK[inverse.core.shape[-1] > columns], now.w, None, None
+    while True:
+        steps = 1 if on_host else min(steps, limit)
+        for _ in range(steps):
+            now = _step(covariance, inverse, now, ridge, floor)
+        limit -= steps
+        excess, fall, fast = _progress(now, covariance.weight if for_sindr else None, tiny)
+        excess = excess.nan_to_num_(math.inf).masked_fill_(flags != 0, 0)
+        report = torch.stack([excess, fall, flags.to(excess.dtype)]).cpu()
+        going, seen = report[0] > 1, report[2] if seen is None else seen
+        count, lost = int(going.sum()), limit <= 0 or not report[0].isfinite().all()
+        if count < len(going) or lost:
+            found = _finish(now, fast, tiny)
+            out = found if rows is None else out.index_copy_(0, rows, found)
+            if not count:
+                return out, seen
+            kept = chosen(excess > 1, count)
+            rows, flags = kept if rows is None else rows[kept], flags[kept]
+            now, inverse = _Iterate(*(x[kept] for x in now)), Preconditioner(*(x[kept] for x in inverse))
+            covariance = Covariance(covariance.inputs.members(kept), covariance.setup)
+            if lost:
+                found, singular = _factorise(covariance, now.right)
+                dense.refuse_singular(singular)
+                return out.index_copy_(0, rows, found), seen
+        needed = report[0, going].log() / -report[1, going].clamp(1e-3, 0.7).log()
+        steps = 1 + math.ceil(needed.nan_to_num(0.0).median())
+
+
+def solve(
+    covariance: Covariance,
+    tolerance: Tensor,
+    flags: Tensor,
+    right: Tensor | None = None,
+    warm: Tensor | None = None,
+) -> Solved:
+    """``right`` is the signal if absent, and then ``tolerance [P, 1, 1]`` is the SINDR's relative error.
+    Otherwise it is that of ``w^H C_r w``. ``flags [P]`` ride to the host with the solver's own first question."""
+    signal = covariance.signal
+    size, ues = signal.shape[-2:]
+    target = signal if right is None else right
+    if covariance.setup.law.correlated and size <= max(_DIRECT_SIZE, 2 * ues):
+        w, singular = _factorise(covariance, target)
+        report = torch.stack([flags, singular.to(flags.dtype)]).cpu()
+        dense.refuse_singular(report[1][report[0] == 0])
+        return Solved(w, torch.zeros_like(w), report[0])
+    inverse = preconditioner.build(covariance)
+    direction = inverse.solve_signal(ues) if right is None else inverse.solve(right)
+    if not covariance.setup.law.correlated:
+        return Solved(direction, torch.zeros_like(direction), flags.cpu())
+    guess, unit = direction, inner(target, direction).clamp_(min=torch.finfo(tolerance.dtype).tiny)
+    direction, nothing = guess if warm is None else guess.addcmul(warm, unit), torch.zeros_like(unit)
+    # The first step says little about the next one's length, so it counts as no fall of the error.
+    start = _Iterate(target, tolerance, torch.zeros_like(guess), target, direction, nothing, nothing, nothing)
+    w, seen = _conjugate_gradients(covariance, inverse, start, right is None, flags)
+    return Solved(w, (w - guess).div_(unit), seen)
