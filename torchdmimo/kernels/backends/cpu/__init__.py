@@ -1,1 +1,6 @@
-"""The fused CPU engine. Importing its modules loads Numba, so they are imported on first use."""
+"""The fused CPU backend: Numba with explicit SIMD vectors."""
+
+from .passes import Passes
+from .short_cut import short_cut
+
+__all__ = ["Passes", "short_cut"]

@@ -12,11 +12,15 @@ from numba.core.caching import FunctionCache
 from numba.core.ccallback import CFunc
 from numba.core.types import CPointer, int64, unliteral, void
 
+from ... import limits
+from ...laws import table
+
 # No fastmath: freshly compiled and cached code are optimised apart, and would then round differently.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy"}
 _njit: Any = numba.njit
 
-_SOURCES = hashlib.sha256(b"".join(p.read_bytes() for p in sorted(Path(__file__).parents[2].rglob("*.py"))))
+_FILES = (*sorted(Path(__file__).parent.glob("*.py")), Path(limits.__file__), Path(table.__file__))
+_SOURCES = hashlib.sha256(b"".join(path.read_bytes() for path in _FILES))
 
 
 @cache

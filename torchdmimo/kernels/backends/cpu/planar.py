@@ -4,13 +4,29 @@ from typing import Any
 
 import numpy as np
 
-from ...layout import PART_WORK
-from . import passes, simd
+from . import panels, simd
 from .jit import inline, inner
+from .simd import load, store
 
-# Slots of the int64 record that tells compiled code how to run a pass. APPLY and PULLBACK hold the
-# address of the float32 task, and the slot after each that of the float64 one.
-LAUNCHER, THREADS, APPLY, PULLBACK, SLOTS = 0, 1, 2, 4, 6
+# Slots of the int64 record that tells compiled code how to run a pass. The last three hold the float32 pass's
+# function, table and number of terms, and the slot after each holds the float64 one's.
+LAUNCHER, THREADS, RESOLUTIONS, BLOCKS, FUNCTION, TABLE, TERMS, SLOTS = 0, 1, 2, 3, 4, 6, 8, 10
+# N^2 K of the smallest pass that is worth sharing between threads.
+PART_WORK = 500_000
+
+
+def stride(antennas: int) -> int:
+    """Length of a planar row: whole vectors, but no multiple of 256, where rows compete for cache sets."""
+    padded = (antennas + 15) // 16 * 16
+    return padded + 16 * (1 - (padded // 16 % 16 + 15) // 16)
+
+
+def aligned(x: Any) -> Any:
+    """A flat copy that starts on a cache line."""
+    raw = np.empty(x.size + 16, x.dtype)
+    copy = raw[-raw.ctypes.data % 64 // x.itemsize :][: x.size]
+    copy[:] = x.ravel()
+    return copy
 
 
 @inner
@@ -52,6 +68,36 @@ def mix(out: Any, a: float, x: Any, b: float, y: Any, stride: int) -> None:
 
 
 @inner
+def subtract(target: Any, source: Any, re: float, im: float, first: int, n: int) -> None:
+    """``target -= (re + j im) source`` for two planar rows, from about entry ``first`` on."""
+    for i in range(first - first % simd.lanes(source), n, simd.lanes(source)):
+        a, b = load(source, i), load(source, n + i)
+        store(target, i, load(target, i) - re * a + im * b)
+        store(target, n + i, load(target, n + i) - re * b - im * a)
+
+
+@inner
+def dot(x: Any, y: Any, scale: float, n: int) -> tuple[float, float]:
+    """The real and imaginary parts of ``scale x^H y``."""
+    re = im = simd.zero(x)
+    for i in range(0, n, simd.lanes(x)):
+        a, b, c, d = load(x, i), load(x, n + i), load(y, i), load(y, n + i)
+        re, im = re + (a * c + b * d), im + (a * d - b * c)
+    return scale * simd.total(re), scale * simd.total(im)
+
+
+@inner
+def add_outer(factor: Any, weight: float, x: Any, out: Any, n: int) -> None:
+    """``out += weight (factor factor^H, less its diagonal) x`` for columns: a term of what is kept out of a pass."""
+    re, im = dot(factor, x, weight, n)
+    for i in range(0, n, simd.lanes(x)):
+        a, b = load(factor, i), load(factor, n + i)
+        own = weight * (a * a + b * b)
+        store(out, i, load(out, i) + re * a - im * b - own * load(x, i))
+        store(out, n + i, load(out, n + i) + re * b + im * a - own * load(x, n + i))
+
+
+@inner
 def parts(size: int, rank: int) -> int:
     """Pieces of one pass. It depends on the problem alone, so results do not depend on the threads."""
     count = 1
@@ -76,8 +122,8 @@ def _pack(x: Any, scale: Any, first: int, columns: int, out: Any) -> None:
 @inner
 def _run(team: Any, task: int, like: Any, job: Any, operands: Any, first: int, out: Any) -> None:
     basis, weight, left, coefficient, right = operands
-    rank, columns, span = job[passes.RANK], job[passes.COLUMNS], 2 * job[passes.STRIDE]
-    count, groups = job[passes.PARTS], job[passes.GROUPS]
+    rank, columns, span = job[panels.RANK], job[panels.COLUMNS], 2 * job[panels.STRIDE]
+    count, groups = job[panels.PARTS], job[panels.GROUPS]
     size = (groups * rank if groups else columns) * span
     ones = np.empty(max(rank, len(right)))
     for i in range(ones.size):
@@ -88,19 +134,19 @@ def _run(team: Any, task: int, like: Any, job: Any, operands: Any, first: int, o
         columns * span,
         columns * span,
         count * size,
-        count * passes.SCRATCH_SIZE,
+        count * panels.SCRATCH_SIZE,
     )
     width = simd.VECTOR_BITS // 8 // simd.lanes(simd.pointer_at(0, like))
     memory = empty(sum(sizes) * width // 8)
     address = np.int64(memory.ctypes.data)
     for slot in range(len(sizes)):
-        job[passes.BASIS + slot] = address
+        job[panels.BASIS + slot] = address
         address += sizes[slot] * width
-    _pack(basis, ones, 0, rank, simd.pointer_at(job[passes.BASIS], like))
-    _pack(basis, weight, 0, rank, simd.pointer_at(job[passes.SCALED], like))
-    _pack(right, ones, first, columns, simd.pointer_at(job[passes.RIGHT], like))
+    _pack(basis, ones, 0, rank, simd.pointer_at(job[panels.BASIS], like))
+    _pack(basis, weight, 0, rank, simd.pointer_at(job[panels.SCALED], like))
+    _pack(right, ones, first, columns, simd.pointer_at(job[panels.RIGHT], like))
     if groups:
-        _pack(left, coefficient, first, columns, simd.pointer_at(job[passes.LEFT], like))
+        _pack(left, coefficient, first, columns, simd.pointer_at(job[panels.LEFT], like))
     threads, record = min(team[THREADS], count), np.int64(job.ctypes.data)
     if threads > 1:
         simd.call(team[LAUNCHER], (task, record, threads, np.int64(0)))
@@ -108,7 +154,7 @@ def _run(team: Any, task: int, like: Any, job: Any, operands: Any, first: int, o
         simd.call(task, (record,))
     target = start(out, 0)
     for part in range(count):
-        source = simd.advance(simd.pointer_at(job[passes.OUT], like), part * size)
+        source = simd.advance(simd.pointer_at(job[panels.OUT], like), part * size)
         for i in range(size):
             target[i] = source[i] + (target[i] if part else 0.0)
     simd.keep((memory,))
@@ -118,16 +164,18 @@ def _run(team: Any, task: int, like: Any, job: Any, operands: Any, first: int, o
 def run(team: Any, single: bool, antennas: int, operands: Any, first: int, columns: int, groups: int, out: Any) -> None:
     """One pass over ``operands = (basis, weight, left, coefficient, right)``, on a range of columns.
 
-    With no groups, ``out = asin(x) right``. Otherwise the columns are split into groups, and each gives
-    ``(asin'(x) o (left diag(coefficient) right^H)) basis``. Diagonals are left out.
+    With no groups, ``out = f(x) right`` for the team's law. Otherwise the columns are split into groups, and each gives
+    ``(f'(x) o (left diag(coefficient) right^H)) basis``. Diagonals are left out.
     """
     basis = operands[0]
-    job = np.empty(passes.SLOTS, np.int64)
-    job[passes.NEXT], job[passes.SIZE], job[passes.STRIDE] = 0, (antennas + 15) // 16 * 16, basis.shape[2]
-    job[passes.RANK], job[passes.COLUMNS], job[passes.GROUPS] = len(basis), columns, groups
-    job[passes.PARTS] = parts(antennas, len(basis))
-    slot = PULLBACK if groups else APPLY
+    job = np.empty(panels.SLOTS, np.int64)
+    job[panels.NEXT], job[panels.SIZE], job[panels.STRIDE] = 0, (antennas + 15) // 16 * 16, basis.shape[2]
+    job[panels.RANK], job[panels.COLUMNS], job[panels.GROUPS] = len(basis), columns, groups
+    job[panels.PARTS] = parts(antennas, len(basis))
+    double = 0 if single else 1
+    job[panels.TABLE], job[panels.TERMS] = team[TABLE + double], team[TERMS + double]
+    job[panels.RESOLUTIONS], job[panels.BLOCKS] = team[RESOLUTIONS], team[BLOCKS]
     if single:
-        _run(team, team[slot], np.float32(0), job, operands, first, out)
+        _run(team, team[FUNCTION], np.float32(0), job, operands, first, out)
     else:
-        _run(team, team[slot + 1], np.float64(0), job, operands, first, out)
+        _run(team, team[FUNCTION + 1], np.float64(0), job, operands, first, out)

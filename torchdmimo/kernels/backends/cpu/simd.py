@@ -14,8 +14,11 @@ from numba import extending, types
 from numba.core import cgutils, codegen, config
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-_FEATURES = vars(config)["CPU_FEATURES"]
-VECTOR_BITS = 512 if "+avx512f" in (codegen.get_host_cpu_features() if _FEATURES is None else _FEATURES) else 256
+from ...laws.table import SMALL_TERMS
+
+_CHOSEN = vars(config)["CPU_FEATURES"]
+_FEATURES = codegen.get_host_cpu_features() if _CHOSEN is None else _CHOSEN
+VECTOR_BITS = 512 if "+avx512f" in _FEATURES else 256
 _I32 = ir.IntType(32)
 intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic
 
@@ -78,16 +81,6 @@ def _elementwise(emit: Callable[..., Any], *kinds: Any) -> tuple[Any, Any]:
 
 
 @intrinsic
-def absolute(typing: Any, x: Any) -> Any:
-    return _elementwise(lambda b, v: _llvm(b, "fabs", x, v.type, [v]), x)
-
-
-@intrinsic
-def copysign(typing: Any, x: Any, sign: Any) -> Any:
-    return _elementwise(lambda b, v, s: _llvm(b, "copysign", x, v.type, [v, s]), x, sign)
-
-
-@intrinsic
 def sqrt(typing: Any, x: Any) -> Any:
     return _elementwise(lambda b, v: _llvm(b, "sqrt", x, v.type, [v]), x)
 
@@ -106,11 +99,6 @@ def rsqrt(typing: Any, x: Any) -> Any:
 @intrinsic
 def maximum(typing: Any, x: Any, y: Any) -> Any:
     return _elementwise(lambda b, v, w: b.select(b.fcmp_ordered(">", v, w), v, w), x, y)
-
-
-@intrinsic
-def where_above(typing: Any, x: Any, limit: Any, above: Any, otherwise: Any) -> Any:
-    return _elementwise(lambda b, v, w, p, q: b.select(b.fcmp_ordered(">", v, w), p, q), x, limit, above, otherwise)
 
 
 @intrinsic
@@ -166,18 +154,78 @@ def add_totals(typing: Any, pointer: Any, offset: Any, a: Any, b: Any, c: Any, d
     return types.void(pointer, types.int64, a, b, c, d), code
 
 
+def _bits(builder: Any, value: Any, kind: Vector) -> tuple[Any, int]:
+    """A vector as integers, and the length of its mantissas."""
+    integers = ir.VectorType(ir.IntType(kind.dtype.bitwidth), kind.lanes)
+    return builder.bitcast(value, integers), 23 if kind.dtype.bitwidth == 32 else 52
+
+
+def _splat(like: Any, number: int) -> Any:
+    return ir.Constant(like.type, [number] * like.type.count)
+
+
 @intrinsic
-def polynomial(typing: Any, x: Any, single: Any, double: Any) -> Any:
-    """Horner's rule on the coefficients, lowest first, that belong to the precision of ``x``."""
+def mantissa(typing: Any, x: Any) -> Any:
+    """That of each positive number, from 1 to 2."""
 
     def code(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        terms = cgutils.unpack_tuple(builder, args[1 if x.dtype.bitwidth == 32 else 2])
-        value, *rest = (_broadcast(context, builder, c, types.float64, x) for c in reversed(terms))
+        bits, length = _bits(builder, args[0], x)
+        one = _bits(builder, ir.Constant(args[0].type, [1.0] * x.lanes), x)[0]
+        return builder.bitcast(builder.or_(builder.and_(bits, _splat(bits, (1 << length) - 1)), one), args[0].type)
+
+    return x(x), code
+
+
+def _permute(builder: Any, pointer: Any, index: Any, kind: Vector, like: Any) -> Any:
+    """``pointer[index % 16]`` in each lane: by permutations of registers on x86, and elsewhere lane by lane."""
+
+    def x86(name: str, *args: Any) -> Any:
+        signature = ir.FunctionType(like, [a.type for a in args])
+        return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.x86.{name}"), args)
+
+    starts = (builder.gep(pointer, [_I32(first)]) for first in range(0, 16, kind.lanes))
+    rows = [builder.load(builder.bitcast(start, like.as_pointer()), align=1) for start in starts]
+    if VECTOR_BITS == 512:
+        single = kind.lanes == 16
+        return (
+            x86("avx512.permvar.sf.512", *rows, index)
+            if single
+            else x86("avx512.vpermi2var.pd.512", rows[0], index, rows[1])
+        )
+    if "+avx2" in _FEATURES and kind.lanes == 8:
+        upper = builder.icmp_unsigned("!=", builder.and_(index, _splat(index, 8)), _splat(index, 0))
+        return builder.select(upper, x86("avx2.permps", rows[1], index), x86("avx2.permps", rows[0], index))
+    picked, index = ir.Constant(like, ir.Undefined), builder.and_(index, _splat(index, 15))
+    for lane in map(_I32, range(kind.lanes)):
+        picked = builder.insert_element(
+            picked, builder.load(builder.gep(pointer, [builder.extract_element(index, lane)])), lane
+        )
+    return picked
+
+
+@intrinsic
+def by_exponent(typing: Any, pointer: Any, x: Any) -> Any:
+    """Of 16 numbers in memory, the one for each lane's exponent: the first for 2^-15 and the last for 2^0."""
+
+    def code(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        bits, length = _bits(builder, args[1], x)
+        return _permute(builder, args[0], builder.lshr(bits, _splat(bits, length)), x, args[1].type)
+
+    return x(pointer, x), code
+
+
+@intrinsic
+def polynomial(typing: Any, x: Any, pointer: Any) -> Any:
+    """Horner's rule on a table's terms for small correlations, lowest first."""
+
+    def code(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        terms = [builder.load(builder.gep(args[1], [_I32(i)])) for i in range(SMALL_TERMS[x.dtype.bitwidth == 64])]
+        value, *rest = (_broadcast(context, builder, c, x.dtype, x) for c in reversed(terms))
         for term in rest:
             value = _llvm(builder, "fmuladd", x, value.type, [value, args[0], term])
         return value
 
-    return x(x, single, double), code
+    return x(x, pointer), code
 
 
 @intrinsic

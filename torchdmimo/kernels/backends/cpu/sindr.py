@@ -1,18 +1,16 @@
 """The SINDR, its gradient and its Jacobian, compiled from the channel to the result.
 
 With ``d`` the antennas' input powers, UE ``k``'s channel ``h_k / sqrt(d)`` is ``norm_k e_k`` with
-``|e_k| = 1``. The share of a combiner's output that is signal is ``s = (2/pi) p norm^2 (w^H e)^2 /
+``|e_k| = 1``. The share of a combiner's output that is signal is ``s = gain^2 p norm^2 (w^H e)^2 /
 (w^H C_r w)``, and the SINDR is ``s / (1 - s)``. Powers stay outside ``e``, so that the gradient at zero
-power is finite. Everything of order N K is float64; only the passes may be float32.
-
-The state that the forward call leaves for the others is ``C_r^-1 e`` for BMMSE and ``C_r e`` for BMRC.
+power is finite. Everything of order N K is float64; only the passes may be float32. See :mod:`.solve` for ``law``.
 """
 
 from typing import Any
 
 import numpy as np
 
-from ...layout import LAW, SATURATED
+from ...limits import FLAT_SNR, FLAT_TIGHTENING, SATURATED
 from . import planar, simd
 from .jit import entry, inner
 from .planar import real_dot, start
@@ -77,6 +75,7 @@ def forward(
     error_var: Any,
     power: Any,
     noise: Any,
+    law: Any,
     mmse: bool,
     single: bool,
     state: Any,
@@ -87,7 +86,7 @@ def forward(
     count: Any,
 ) -> None:
     """Fill ``sindr``, ``state`` and ``count``: the passes, negative if unconverged and 0 if the input is illegal."""
-    antennas = h.shape[1] * h.shape[2]
+    antennas, linear = h.shape[1] * h.shape[2], law[0]
     for p in range(first, last):
         basis, _, weight, _, top = _normalise(h[p], error_var[p], power[p], noise[p], state.shape[3])
         count[p] = 0
@@ -95,23 +94,23 @@ def forward(
             continue
         fast = single and top < SATURATED
         direct = antennas <= min(4 * len(weight), 128 if fast else 256)
-        if mmse and direct and eliminate(team, fast, antennas, basis, weight, state[p]):
+        if mmse and direct and eliminate(team, law, fast, antennas, basis, weight, state[p]):
             count[p] = 1
         elif mmse:
-            # Few UEs deep in saturation have a nearly flat SINDR, whose small gradient needs better weights.
-            goal = tolerance / min(1e6, 1 + (top / (60 * len(weight) ** 3)) ** 2) if single else tolerance
-            count[p] = conjugate_gradients(team, fast, antennas, basis, weight, state[p], warm, goal, limit)
+            goal = tolerance / min(FLAT_TIGHTENING if single else 1.0, 1 + (top / (FLAT_SNR * len(weight) ** 3)) ** 2)
+            count[p] = conjugate_gradients(team, law, fast, antennas, basis, weight, state[p], warm, goal, limit)
         else:
-            multiply(team, fast, antennas, basis, weight, basis, state[p])
+            multiply(team, law, fast, antennas, basis, weight, basis, state[p])
             count[p] = 1
         gain = _gains(basis, state[p], mmse)
         for k in range(len(gain)):
-            sindr[p, k] = LAW * weight[k] * gain[k] / (1 - LAW * weight[k] * gain[k])
+            sindr[p, k] = linear * weight[k] * gain[k] / (1 - linear * weight[k] * gain[k])
 
 
 @inner
 def _chain(
     point: Any,
+    linear: float,
     state: Any,
     mmse: bool,
     gain: Any,
@@ -132,8 +131,8 @@ def _chain(
         level_bar[i] = 0.0
     for k in range(len(basis)):
         e, g = start(basis, k), simd.advance(z, k * 2 * n)
-        power_bar[k] = LAW * norm[k] ** 2 * (unit * real_dot(e, g, n) + share_bar[k] * gain[k])
-        factor = 2 * LAW * power[k] * norm[k]
+        power_bar[k] = linear * norm[k] ** 2 * (unit * real_dot(e, g, n) + share_bar[k] * gain[k])
+        factor = 2 * linear * power[k] * norm[k]
         direct = factor * share_bar[k]
         planar.mix(g, factor * unit, g, direct if mmse else -direct * gain[k] ** 2, start(state, k), n)
         if not mmse:
@@ -175,6 +174,7 @@ def backward(
     error_var: Any,
     power: Any,
     noise: Any,
+    law: Any,
     mmse: bool,
     single: bool,
     state: Any,
@@ -189,7 +189,7 @@ def backward(
     An empty ``h_bar`` is skipped.
     """
     _, rrhs, antennas, ues = h.shape
-    n, rows = state.shape[3], power_bar.shape[1]
+    n, rows, (linear, apart) = state.shape[3], power_bar.shape[1], law[:2]
     chunk = max(1, min(rows, _JACOBIAN_BUDGET // (ues * n)))
     z, level_bar = planar.zeros(chunk * ues, n), planar.empty(n)
     share_bar, coefficient, units, seed = np.empty(ues), np.empty(ues), np.empty(ues), np.empty(ues)
@@ -198,8 +198,8 @@ def backward(
         point, w = (basis, norm, power[p], scale), state[p] if mmse else basis
         gain, unit = _gains(basis, state[p], mmse), 1e-300
         for k in range(ues):
-            share_bar[k] = cotangent[p, k] / (1 - LAW * weight[k] * gain[k]) ** 2
-            coefficient[k] = -share_bar[k] * LAW * weight[k] * (1.0 if mmse else gain[k] ** 2)
+            share_bar[k] = cotangent[p, k] / (1 - linear * weight[k] * gain[k]) ** 2
+            coefficient[k] = -share_bar[k] * linear * weight[k] * (1.0 if mmse else gain[k] ** 2)
             unit = max(unit, abs(coefficient[k]))
         for k in range(ues):  # Keep the pass in the range of float32.
             size = unit if rows == 1 else max(abs(coefficient[k]), 1e-300)
@@ -210,10 +210,12 @@ def backward(
                 operands = (basis, weight, w, coefficient, w)
                 fast = single and top < SATURATED
                 planar.run(team, fast, rrhs * antennas, operands, row, ues if rows == 1 else groups, groups, z)
+            part = start(z, row % chunk * ues)
             for k in range(ues):
                 seed[k] = share_bar[k] if rows == 1 or k == row else 0.0
-            part = start(z, row % chunk * ues)
-            _chain(point, state[p], mmse, gain, seed, part, units[row], power_bar[p, row], level_bar)
+                for ue in range(ues if apart and seed[k] != 0 else 0):
+                    planar.add_outer(start(w, k), coefficient[k], start(basis, ue), simd.advance(part, 2 * n * ue), n)
+            _chain(point, linear, state[p], mmse, gain, seed, part, units[row], power_bar[p, row], level_bar)
             _through_levels(point, antennas, error_var[p], level_bar, power_bar[p, row], noise_bar[p, row])
         if h_bar.size:
             for b in range(rrhs):
@@ -223,24 +225,3 @@ def backward(
                         through_level = 2 * power[p, k] * level_bar[i] * h[p, b, m, k]
                         h_bar[p, b, m, k] = scale[i] * complex(z[k, 0, i], z[k, 1, i]) + through_level
     simd.keep((z,))
-
-
-@entry
-def one_pass(
-    first: int,
-    last: int,
-    team: Any,
-    antennas: int,
-    basis: Any,
-    weight: Any,
-    left: Any,
-    right: Any,
-    groups: int,
-    single: Any,
-    out: Any,
-) -> None:
-    """:func:`planar.run` on a batch."""
-    ones = np.ones(right.shape[1])
-    for p in range(first, last):
-        operands = (basis[p], weight[p], left[p], ones, right[p])
-        planar.run(team, single[p], antennas, operands, 0, len(ones), groups, out[p])

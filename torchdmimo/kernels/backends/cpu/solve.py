@@ -1,36 +1,40 @@
-"""Solve ``C_r w = e``, compiled, on planar columns."""
+"""Solve ``C_r w = e``, compiled, on planar columns.
+
+``law`` is the square of the Bussgang gain, by which the passes are divided; whether they leave out the linear term;
+and the amplitude and the terms of :func:`.cubic.factorise`.
+"""
 
 from typing import Any
 
 import numpy as np
 
-from ...layout import LAW
-from . import planar, simd
+from ...limits import FAST_FALL
+from . import cubic, elimination, planar, simd
 from .jit import inner
-from .planar import mix, real_dot, start
+from .planar import dot, mix, real_dot, start, subtract
 from .simd import load, store
 
-# The fall of the error in one pass that counts as fast convergence.
-_FAST = 0.05
 # Columns share their search directions in blocks of this many, which saves passes at a cost linear in K.
 _BLOCK = 4
+# While the cubic term's mean eigenvalue is under this share of the diagonal, it saves no pass.
+_FAINT = 0.03
 
 
 @inner
-def multiply(team: Any, single: bool, antennas: int, basis: Any, weight: Any, w: Any, out: Any) -> None:
+def multiply(team: Any, law: Any, single: bool, antennas: int, basis: Any, weight: Any, w: Any, out: Any) -> None:
     """``out = C_r w``."""
+    linear, apart = law[:2]
     planar.run(team, single, antennas, (basis, weight, w, weight, w), 0, len(w), 0, out)
     for k in range(len(w)):
-        mix(start(out, k), LAW, start(out, k), 1.0, start(w, k), w.shape[2])
+        for ue in range(len(basis) if apart else 0):
+            planar.add_outer(start(basis, ue), weight[ue], start(w, k), start(out, k), w.shape[2])
+        mix(start(out, k), linear, start(out, k), 1.0, start(w, k), w.shape[2])
 
 
 @inner
-def _precondition(inverse: Any, factor: Any, rank: int, r: Any, z: Any, n: int) -> None:
-    """``z = (diag(inverse) - F F^H) r`` for one column, with the first ``rank`` columns of ``F``."""
+def _project(factor: Any, rank: int, r: Any, z: Any, n: int) -> None:
+    """``z -= F F^H r`` for one column, with the first ``rank`` columns of ``F``, and zeros after them."""
     step = simd.lanes(r)
-    for i in range(0, n, step):
-        store(z, i, load(inverse, i) * load(r, i))
-        store(z, n + i, load(inverse, i) * load(r, n + i))
     for column in range(0, rank, 2):
         f = simd.advance(factor, column * 2 * n)
         re0 = im0 = re1 = im1 = simd.zero(r)
@@ -47,41 +51,38 @@ def _precondition(inverse: Any, factor: Any, rank: int, r: Any, z: Any, n: int) 
 
 
 @inner
-def _woodbury(basis: Any, weight: Any) -> Any:
-    """Invert the arcsine's linear term, diagonal plus rank K, one column at a time."""
-    rank, _, n = basis.shape
-    inverse, factor, z = planar.zeros(1, n), planar.zeros(rank + 1, n), planar.zeros(1, n)
+def _base(law: Any, basis: Any, weight: Any) -> Any:
+    """What :func:`.cubic.solve` needs to invert ``C_r`` less its signal, roughly."""
+    (linear, _, amplitude, terms), (rank, _, n) = law, basis.shape
+    root, strength = planar.zeros(1, n), 0.0
+    share = start(root, 0)
     for k in range(rank):
+        e = start(basis, k)
         for i in range(n):
-            inverse[0, 0, i] += weight[k] * (basis[k, 0, i] ** 2 + basis[k, 1, i] ** 2)
+            share[i] += weight[k] * (e[i] ** 2 + e[n + i] ** 2)
+    for i in range(n if len(terms) else 0):
+        share[n + i] = amplitude**2 * share[i] ** 3
+        strength += share[n + i] / (1 - linear * share[i])
+    used = len(terms) if strength > _FAINT * len(terms) else 0
     for i in range(n):
-        inverse[0, 0, i] = 1 / (1 - LAW * inverse[0, 0, i])
+        share[i] = 1 / np.sqrt(1 - linear * share[i] - (share[n + i] if used else 0.0))
+    factor, gram = cubic.factorise(terms[:used], amplitude, basis, weight, share)
+    return factor, gram, root
+
+
+@inner
+def _woodbury(linear: float, basis: Any, weight: Any, solved: Any) -> Any:
+    """``F`` with ``(base + signal)^-1 = base^-1 - F F^H``, one UE at a time, from ``solved = base^-1 basis``."""
+    rank, _, n = basis.shape
+    factor, z = planar.zeros(rank + 1, n), planar.zeros(1, n)
     for k in range(rank):
-        _precondition(start(inverse, 0), start(factor, 0), k, start(basis, k), start(z, 0), n)
-        share = LAW * weight[k]
+        mix(start(z, 0), 1.0, start(solved, k), 0.0, start(solved, k), n)
+        _project(start(factor, 0), k, start(basis, k), start(z, 0), n)
+        share = linear * weight[k]
         scale = np.sqrt(share / (1 + share * real_dot(start(basis, k), start(z, 0), n)))
         mix(start(factor, k), scale, start(z, 0), 0.0, start(z, 0), n)
     simd.keep((z,))
-    return inverse, factor
-
-
-@inner
-def _subtract(target: Any, source: Any, re: float, im: float, first: int, n: int) -> None:
-    """``target -= (re + j im) source`` for two planar rows, from about entry ``first`` on."""
-    for i in range(first - first % simd.lanes(source), n, simd.lanes(source)):
-        a, b = load(source, i), load(source, n + i)
-        store(target, i, load(target, i) - re * a + im * b)
-        store(target, n + i, load(target, n + i) - re * b - im * a)
-
-
-@inner
-def _dot(x: Any, y: Any, scale: float, n: int) -> tuple[float, float]:
-    """The real and imaginary parts of ``scale x^H y``."""
-    re = im = simd.zero(x)
-    for i in range(0, n, simd.lanes(x)):
-        a, b, c, d = load(x, i), load(x, n + i), load(y, i), load(y, n + i)
-        re, im = re + (a * c + b * d), im + (a * d - b * c)
-    return scale * simd.total(re), scale * simd.total(im)
+    return factor
 
 
 @inner
@@ -96,9 +97,9 @@ def _conjugate(direction: Any, image: Any, least: float, curvature: Any, recipro
         d, q = start(direction, k), start(image, k)
         curvature[k] = real_dot(d, q, n)
         for j in range(k - k % _BLOCK, k):
-            re, im = _dot(start(image, j), d, reciprocal[j], n)
-            _subtract(d, start(direction, j), re, im, 0, n)
-            _subtract(q, start(image, j), re, im, 0, n)
+            re, im = dot(start(image, j), d, reciprocal[j], n)
+            subtract(d, start(direction, j), re, im, 0, n)
+            subtract(q, start(image, j), re, im, 0, n)
         left = real_dot(d, q, n)
         reciprocal[k] = 1 / left if left > least * curvature[k] > 0 else 0.0
 
@@ -106,6 +107,7 @@ def _conjugate(direction: Any, image: Any, least: float, curvature: Any, recipro
 @inner
 def conjugate_gradients(
     team: Any,
+    law: Any,
     single: bool,
     antennas: int,
     basis: Any,
@@ -121,9 +123,11 @@ def conjugate_gradients(
     column, so that the SINDR that follows has an error of second order in that of ``w``.
     """
     rank, _, n = basis.shape
-    inverse, factor = _woodbury(basis, weight)
+    linear, (columns, gram, root) = law[0], _base(law, basis, weight)
     residual, direction, image = planar.zeros(rank, n), planar.zeros(rank, n), planar.zeros(rank, n)
     following = planar.zeros(rank, n)
+    cubic.solve(columns, gram, start(root, 0), basis, direction)
+    factor = _woodbury(linear, basis, weight, direction)
     error, guess, curvature, reciprocal = np.empty(rank), np.empty(rank), np.empty(rank), np.empty(rank)
     for k in range(rank):
         r, d = start(residual, k), start(direction, k)
@@ -131,32 +135,34 @@ def conjugate_gradients(
         if warm:
             mix(d, 1.0, start(w, k), 0.0, d, n)
         else:
-            _precondition(start(inverse, 0), start(factor, 0), rank, r, d, n)
+            _project(start(factor, 0), rank, r, d, n)
         mix(start(w, k), 0.0, r, 0.0, r, n)
         error[k] = np.inf if warm else max(real_dot(r, d, n), 1e-30)
     count, done = 0, False
     while not done and count < limit:
-        multiply(team, single, antennas, basis, weight, direction, image)
+        multiply(team, law, single, antennas, basis, weight, direction, image)
         _conjugate(direction, image, 1e-4 if single else 1e-8, curvature, reciprocal)
         count, done = count + 1, True
         for k in range(rank):
-            r, z, x = start(residual, k), start(following, k), start(w, k)
-            first = k - k % _BLOCK
+            r, x, first = start(residual, k), start(w, k), k - k % _BLOCK
             for j in range(first, min(first + _BLOCK, rank)):
-                re, im = _dot(start(direction, j), r, reciprocal[j], n)
-                _subtract(x, start(direction, j), -re, -im, 0, n)
-                _subtract(r, start(image, j), re, im, 0, n)
-            _precondition(start(inverse, 0), start(factor, 0), rank, r, z, n)
+                re, im = dot(start(direction, j), r, reciprocal[j], n)
+                subtract(x, start(direction, j), -re, -im, 0, n)
+                subtract(r, start(image, j), re, im, 0, n)
+        cubic.solve(columns, gram, start(root, 0), residual, following)
+        for k in range(rank):
+            r, z, x, first = start(residual, k), start(following, k), start(w, k), k - k % _BLOCK
+            _project(start(factor, 0), rank, r, z, n)
             new, gain = real_dot(r, z, n), real_dot(x, start(basis, k), n)
             for j in range(first, min(first + _BLOCK, rank)):
-                re, im = _dot(start(image, j), z, reciprocal[j], n)
-                _subtract(z, start(direction, j), re, im, 0, n)
+                re, im = dot(start(image, j), z, reciprocal[j], n)
+                subtract(z, start(direction, j), re, im, 0, n)
             if new <= 1e-30:  # A converged column goes on for free, but not so far that float32 underflows.
                 mix(z, 0.0, z, 0.0, z, n)
             # While the error falls this fast, the next step's length is close to the last one's.
-            guess[k] = error[k] / curvature[k] if 1e-30 < new < _FAST * error[k] < np.inf else 0.0
+            guess[k] = error[k] / curvature[k] if 1e-30 < new < FAST_FALL * error[k] < np.inf else 0.0
             error[k] = max(new, 1e-30)
-            done = done and new * (_FAST if guess[k] else 1.0) <= tolerance * gain * (1 - LAW * weight[k] * gain)
+            done = done and new * (FAST_FALL if guess[k] else 1.0) <= tolerance * gain * (1 - linear * weight[k] * gain)
         direction, following = following, direction
     for k in range(rank):
         x, r, d = start(w, k), start(residual, k), start(direction, k)
@@ -165,12 +171,12 @@ def conjugate_gradients(
         output += guess[k] * (2 * (real_dot(d, start(basis, k), n) - real_dot(d, r, n)) + error[k])
         mix(x, 1.0, x, guess[k], d, n)
         mix(x, real_dot(x, start(basis, k), n) / output if output > 0 else 0.0, x, 0.0, x, n)
-    simd.keep((inverse, factor, residual, direction, image, following))
+    simd.keep((root, factor, residual, direction, image, following))
     return count if done else -count
 
 
 @inner
-def eliminate(team: Any, single: bool, antennas: int, basis: Any, weight: Any, w: Any) -> bool:
+def eliminate(team: Any, law: Any, single: bool, antennas: int, basis: Any, weight: Any, w: Any) -> bool:
     """Overwrite ``w`` with ``C_r^-1 basis`` by symmetric elimination, which is faster when K is near N."""
     rank, _, n = basis.shape
     width = (rank + 7) // 8 * 8
@@ -180,20 +186,12 @@ def eliminate(team: Any, single: bool, antennas: int, basis: Any, weight: Any, w
         for k in range(rank):
             right[i, 0, k], right[i, 1, k] = basis[k, 0, i], -basis[k, 1, i]
     # The columns of C_r are the rows of its conjugate, so the conjugate system is solved.
-    multiply(team, single, antennas, basis, weight, unit, rows)
-    for i in range(antennas):
-        for j in range(i):
-            re, im = rows[j, 0, i] / rows[j, 0, j], -rows[j, 1, i] / rows[j, 0, j]
-            _subtract(start(rows, i), start(rows, j), re, im, i, n)
-            _subtract(start(right, i), start(right, j), re, im, 0, width)
-        if not rows[i, 0, i] > 0:
-            return False
+    multiply(team, law, single, antennas, basis, weight, unit, rows)
+    if not elimination.factorise(rows):
+        return False
+    elimination.substitute(rows, right)
     for k in range(rank):
         mix(start(w, k), 0.0, start(basis, k), 0.0, start(basis, k), n)
-    for i in range(antennas - 1, -1, -1):
-        for j in range(i + 1, antennas):
-            _subtract(start(right, i), start(right, j), rows[i, 0, j], rows[i, 1, j], 0, width)
-        mix(start(right, i), 1 / rows[i, 0, i], start(right, i), 0.0, start(right, i), width)
-        for k in range(rank):
+        for i in range(antennas):
             w[k, 0, i], w[k, 1, i] = right[i, 0, k], -right[i, 1, k]
     return True
