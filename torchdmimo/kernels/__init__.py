@@ -1,1 +1,19 @@
-"""Private. The arcsine-law covariance as an operator: apply, solve, differentiate."""
+"""Private. The ADC outputs' covariance as an operator: apply, solve, differentiate.
+
+These names are all that the layers above use.
+"""
+
+from . import limits, sindr
+from .backends import check_engine, dense
+from .covariance import Setup
+from .covariance_op import MatrixFree
+from .inputs import Normalised, Point, inner, off_diagonal, square, widest
+from .laws.law import KINDS, Law
+from .library import define, eager
+from .product import matmul
+from .sindr_op import matrix_free_sindr
+
+__all__ = [
+    "KINDS", "Law", "MatrixFree", "Normalised", "Point", "Setup", "check_engine", "define", "dense", "eager", "inner",
+    "limits", "matmul", "matrix_free_sindr", "off_diagonal", "sindr", "square", "widest",
+]  # fmt: skip
