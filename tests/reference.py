@@ -40,7 +40,7 @@ def sindr(csi, power, noise, receiver):
     return signal / ((w.mH @ c_r @ w).diagonal().real - signal)
 
 
-def network(rrhs, antennas, ues, error="white", seed=0, batch=(), dtype=torch.complex128, spread_db=20):
+def network(rrhs, antennas, ues, error="white", seed=0, batch=(), dtype=torch.complex128, spread_db=20, adc=None):
     """A random CSI, powers and noise levels of order 1."""
     generator = torch.Generator().manual_seed(seed)
 
@@ -59,7 +59,7 @@ def network(rrhs, antennas, ues, error="white", seed=0, batch=(), dtype=torch.co
         "white": lambda: {"error_var": 0.05 * gain},
         "cov": lambda: {"error_cov": 0.05 * gain[..., None, None] * (root @ root.mH)},
     }
-    return td.CSI(h.to(dtype), **errors[error]()), power.to(dtype.to_real()), noise.to(dtype.to_real())
+    return td.CSI(h.to(dtype), **errors[error](), adc=adc), power.to(dtype.to_real()), noise.to(dtype.to_real())
 
 
 def close(actual, expected, tolerance):

@@ -1,5 +1,6 @@
 """The engines inside other people's programs: transforms, workers, threads, devices and installs."""
 
+import math
 import os
 import pickle
 import subprocess
@@ -12,9 +13,11 @@ from reference import close, network
 
 import torchdmimo as td
 from torchdmimo import functional as F
-from torchdmimo.kernels import fused, layout
+from torchdmimo.functional._jacobian import Evaluator
+from torchdmimo.kernels import Law, backends, limits, sindr
 from torchdmimo.kernels.backends import tiles
 from torchdmimo.kernels.backends.cpu import jit, threads
+from torchdmimo.kernels.inputs import Inputs
 
 DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
 
@@ -47,20 +50,22 @@ def test_jacobians_by_either_interface():
 
 
 class UsersModel(torch.nn.Module):
-    def __init__(self):
+    def __init__(self, adc=None):
         super().__init__()
+        self.adc = adc
         self.power, self.dither = td.nn.TransmitPower(2, 1.0, 2.0), td.nn.Dither(2, 1.0, 2.0)
         self.sindr, self.receiver, self.loss = td.nn.SINDR(), td.nn.BMMSE(), td.nn.MaxMinLoss(2)
 
     def forward(self, h, y):
-        point = td.CSI(h, error_var=0.1), self.power(), self.dither()
-        return self.loss(self.sindr(*point)) + self.receiver(F.quantize(y), *point).real.mean()
+        point = td.CSI(h, error_var=0.1, adc=self.adc), self.power(), self.dither()
+        return self.loss(self.sindr(*point)) + self.receiver(F.quantize(y, adc=self.adc), *point).real.mean()
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
-def test_compile_without_graph_breaks():
+@pytest.mark.parametrize("adc", [None, td.ADC([3, 1])])
+def test_compile_without_graph_breaks(adc):
     model, inputs = (
-        UsersModel(),
+        UsersModel(adc),
         (torch.randn(2, 9, 2, dtype=torch.cfloat), torch.randn(5, 2, 9, dtype=torch.cfloat)),
     )
     compiled = torch.compile(model, backend="aot_eager", fullgraph=True)
@@ -111,7 +116,7 @@ def test_results_do_not_depend_on_the_threads(batch, antennas, monkeypatch):
 
 @pytest.mark.parametrize("engine", ["fused", "tiles"])
 def test_cholesky_finishes_what_conjugate_gradients_do_not(engine, monkeypatch):
-    monkeypatch.setattr(layout, "pass_limit", lambda _: 2)
+    monkeypatch.setattr(limits, "pass_limit", lambda _: 2)
     csi, power, noise = network(2, 60, 2, "none", batch=(2, 2))
     power[0] *= 1e-9
     exact = torch.stack([reference.sindr(csi[i, j], power[i, j], noise[i, j], "bmmse") for i in (0, 1) for j in (0, 1)])
@@ -119,14 +124,31 @@ def test_cholesky_finishes_what_conjugate_gradients_do_not(engine, monkeypatch):
 
 
 @pytest.mark.parametrize("receiver", ["bmrc", "bmmse"])
-@pytest.mark.parametrize("sizes", [(3, 11, 4), (2, 120, 40)])
-def test_the_one_pass_jacobian(receiver, sizes):
-    csi, power, noise = network(*sizes)
-    point, mmse = (csi.h, csi.error_var, power, noise), receiver == "bmmse"
-    state = fused.evaluate(point, mmse, False, 1e-16)[1]
-    exact = torch.autograd.functional.jacobian(lambda p, n: F.sindr(csi, p, n, receiver), (power, noise))
-    for ours, expected in zip(fused.jacobian(point, mmse, False, state, torch.ones_like(power)), exact, strict=True):
-        close(ours[0], expected, 1e-9)
+@pytest.mark.parametrize("tiled", [False, True])
+@pytest.mark.parametrize(
+    ("sizes", "error", "bits"),
+    [
+        ((3, 11, 4), "white", 1),
+        ((2, 120, 40), "white", 1),
+        ((2, 60, 3), "white", 3),
+        ((3, 37, 5), "cov", 1),
+        ((4, 29, 3), "cov", [2, math.inf, 1, 2]),
+        ((2, 9, 1), "none", math.inf),
+    ],
+)
+def test_the_one_pass_jacobian(receiver, sizes, error, bits, tiled, request, monkeypatch):
+    if tiled:
+        request.getfixturevalue("without_the_fused_engine")
+        monkeypatch.setitem(tiles.BUDGET, "cpu", 5000)
+    monkeypatch.setitem(sindr._JACOBIAN_BUDGET, "cpu", 20_000)
+    csi, power, noise = network(*sizes, error, adc=td.ADC(bits))
+    logarithms = torch.cat([power, noise]).log()
+    exact = torch.autograd.functional.jacobian(
+        lambda x: F.sindr(csi, *x.exp().split([sizes[2], sizes[0]]), receiver, engine="dense").log(), logarithms
+    )
+    evaluator = Evaluator(csi[None], receiver)
+    evaluator.tolerance = 1e-18
+    close(evaluator(torch.tensor([0]), power[None], noise[None], jacobian=True)[2][0], exact, 1e-8)
 
 
 @pytest.mark.parametrize("budget", [50, 5000, 30_000])
@@ -139,15 +161,15 @@ def test_tiles_of_any_budget(budget, monkeypatch):
 def test_tiles_never_read_a_value_back(monkeypatch):
     monkeypatch.setitem(tiles.BUDGET, "other", 500)
     basis = torch.empty(3, 70, 2, dtype=torch.complex64, device="meta")
-    for left in (None, basis):
-        assert tiles.one_pass(basis, basis.real[:, 0], left, basis).shape == basis.shape
+    inputs = Inputs(basis, basis.real[:, 0], basis.real[..., :1], basis.new_empty(3, 2, 0, 0))
+    for bits in ((1,), (2, 3)):
+        passes = tiles.Passes(inputs, Law("uniform", bits, False), True)
+        assert passes.apply(basis).shape == passes.pullback(basis[:, None], basis[:, None])[:, 0].shape == basis.shape
 
 
 @pytest.fixture
 def without_the_fused_engine(monkeypatch):
-    from torchdmimo.functional import _model
-
-    monkeypatch.setattr(_model, "FUSED_DEVICES", ())
+    monkeypatch.setattr(backends, "_loaded", {("auto", torch.device("cpu")): tiles})
 
 
 def test_host_reads_do_not_grow_with_the_batch(without_the_fused_engine):

@@ -1,4 +1,4 @@
-"""The uplink of distributed massive MIMO with 1-bit ADCs, in PyTorch.
+"""The uplink of distributed massive MIMO with few-bit ADCs, in PyTorch.
 
 Names load on first use, so that importing the package, or asking its command for help, is quick.
 """
@@ -12,17 +12,19 @@ from ._version import __version__
 if _TYPE_CHECKING:
     from . import channels, functional, nn, optim, sionna
     from .channels import load_channels
+    from .functional._adc import ADC
     from .functional._csi import CSI
     from .functional._units import db_to_linear, linear_to_db
     from .optim import Solution, max_min_sindr, min_power
     from .training.checkpoint import load_model
 
 __all__ = [
-    "CSI", "Solution", "__version__", "channels", "db_to_linear", "functional", "linear_to_db", "load_channels",
-    "load_model", "max_min_sindr", "min_power", "nn", "optim", "sionna",
+    "ADC", "CSI", "Solution", "__version__", "channels", "db_to_linear", "functional", "linear_to_db",
+    "load_channels", "load_model", "max_min_sindr", "min_power", "nn", "optim", "sionna",
 ]  # fmt: skip
 
 _HOMES = {
+    "ADC": "functional._adc",
     "CSI": "functional._csi",
     "Solution": "optim",
     "db_to_linear": "functional._units",

@@ -1,29 +1,27 @@
 """Second-order statistics of the ADC outputs."""
 
-import math
-
-import torch
 from torch import Tensor
 
 from .. import _checks
 from .._checks import Values
-from ..kernels.layout import LAW
 from ._csi import CSI
-from ._model import Model
+from ._decomposition import Decomposition
 
 
 def bussgang_gain(csi: CSI, power: Values, noise_power: Values) -> Tensor:
-    """The diagonal ``[..., B, M]`` of ``A = sqrt(2/pi) Diag(C_y)^(-1/2)``, in ``r = A y + q``.
+    """The diagonal ``[..., B, M]`` of ``A = g Diag(C_y)^(-1/2)``, in ``r = A y + q``.
+
+    ``g^2`` is 1 less the ADC's distortion: ``2/pi`` at one bit.
 
     Example:
         >>> td.functional.bussgang_gain(td.CSI(torch.ones(1, 2, 1, dtype=torch.complex64)), 3.0, 1.0)
         tensor([[0.3989, 0.3989]])
     """
-    return (math.sqrt(LAW) * Model(csi, power, noise_power).level.rsqrt()).to(_checks.real_dtype(csi.h))
+    return Decomposition(csi, power, noise_power).gain.to(_checks.real_dtype(csi.h))
 
 
 def quantized_covariance(csi: CSI, power: Values, noise_power: Values) -> Tensor:
-    """``C_r = (2/pi) (asin Re + j asin Im)`` of the inputs' correlation coefficients, ``[..., N, N]``.
+    """``C_r``, ``[..., N, N]``: at one bit, ``(2/pi) (asin Re + j asin Im)`` of the inputs' correlation coefficients.
 
     Antennas are stacked RRH by RRH. This forms the matrix, which :func:`sindr` and the receivers avoid.
 
@@ -32,7 +30,7 @@ def quantized_covariance(csi: CSI, power: Values, noise_power: Values) -> Tensor
         tensor([[1.0000, 0.3333],
                 [0.3333, 1.0000]])
     """
-    return Model(csi, power, noise_power).matrix().to(csi.h.dtype)
+    return Decomposition(csi, power, noise_power).dense().matrix().to(csi.h.dtype)
 
 
 def distortion_covariance(csi: CSI, power: Values, noise_power: Values) -> Tensor:
@@ -42,7 +40,4 @@ def distortion_covariance(csi: CSI, power: Values, noise_power: Values) -> Tenso
         >>> td.functional.distortion_covariance(td.CSI(torch.ones(1, 1, 1, dtype=torch.complex64)), 1.0, 1.0)
         tensor([[0.3634+0.j]])
     """
-    model = Model(csi, power, noise_power)
-    correlation = model.correlation()
-    eye = torch.eye(correlation.shape[-1], dtype=torch.bool, device=correlation.device)
-    return (model.matrix() - LAW * correlation.where(~eye, 1)).to(csi.h.dtype)
+    return Decomposition(csi, power, noise_power).dense().distortion().to(csi.h.dtype)

@@ -10,6 +10,8 @@ from torch.utils.data._utils.collate import default_collate, default_collate_fn_
 
 from .. import _checks
 from .._checks import Values
+from ..kernels import square
+from ._adc import ADC, ONE_BIT, checked_adc
 
 
 @dataclass(init=False, repr=False, eq=False, match_args=False)
@@ -24,6 +26,7 @@ class CSI:
         error_var: ``[..., B, K]`` variance of a white estimation error, per antenna.
         error_cov: ``[..., B, K, M, M]`` covariance of a correlated one, instead of ``error_var``.
         gain: ``[..., B, K]`` large-scale gain (the paper's delta); measured from the rest if absent.
+        adc: the RRHs' :class:`ADC`; one bit if absent. Whatever takes this CSI obeys it.
 
     Example:
         >>> csi = td.CSI(torch.ones(10, 2, 8, 3, dtype=torch.complex64), error_var=0.5)
@@ -33,6 +36,7 @@ class CSI:
 
     # Lightning reads a batch's size from a dataclass's fields. Optional ones would confuse it, so there is only this.
     h: Tensor
+    adc = ONE_BIT  # For a pickle that has none.
 
     def __init__(
         self,
@@ -40,6 +44,8 @@ class CSI:
         error_var: Values | None = None,
         error_cov: Tensor | None = None,
         gain: Values | None = None,
+        *,
+        adc: ADC | None = None,
     ) -> None:
         h = _checks.complex_tensor("h", h, "B, M, K")
         rrhs, antennas, ues = h.shape[-3:]
@@ -48,7 +54,7 @@ class CSI:
         _checks.finite("h", h)
         if error_var is not None and error_cov is not None:
             raise ValueError("give error_var or error_cov, not both")
-        self.h = h
+        self.h, self.adc = h, checked_adc(adc, rrhs)
         self.error_var = None if error_var is None else per_link("error_var", error_var, h)
         self.error_cov = None if error_cov is None else covariances("error_cov", error_cov, h)
         self._gain = None if gain is None else per_link("gain", gain, h)
@@ -70,7 +76,7 @@ class CSI:
     def _with(self, new: dict[str, Tensor]) -> "CSI":
         out = object.__new__(CSI)
         out.h, out.error_var, out.error_cov = new["h"], new.get("error_var"), new.get("error_cov")
-        out._gain = new.get("gain")
+        out._gain, out.adc = new.get("gain"), self.adc
         out.batch_shape = _checks.batch_shape(**{n: x.shape[:-axes] for n, x, axes in out._fields()})
         return out
 
@@ -85,12 +91,36 @@ class CSI:
             return self.error_var
         return self.h.new_zeros(self.h.shape[-3], self.h.shape[-1], dtype=_checks.real_dtype(self.h))
 
+    def _error_power(self, power: Tensor) -> Tensor:
+        """``[..., B, M or 1]`` what the estimation error adds to each antenna's input."""
+        if self.error_cov is None:
+            return (self._white_error() * power.unsqueeze(-2)).sum(-1, keepdim=True)
+        return (self.error_cov.real.diagonal(dim1=-2, dim2=-1) * power[..., None, :, None]).sum(-2)
+
+    def _received(self, power: Tensor) -> Tensor:
+        """``[..., B, M]`` the input power that this CSI predicts, less the noise."""
+        return (square(self.h) * power[..., None, None, :]).sum(-1) + self._error_power(power)
+
+    def _coarseness(self, antennas: int = 1) -> Tensor | float:
+        """Each RRH's distortion over that of one bit, as a column with ``antennas`` rows for each."""
+        law = self.adc._law
+        return (
+            1.0
+            if law.one_bit
+            else law.spread("distortion", self.h, antennas) / ONE_BIT._law.spread("distortion", self.h)
+        )
+
+    def _through(self, adc: ADC) -> "CSI":
+        out = self._map(lambda x, _: x)
+        out.adc = adc
+        return out
+
     @property
     def gain(self) -> Tensor:
         """``[..., B, K]`` large-scale gain, as given or else the mean of ``|h|^2`` plus the error variance."""
         if self._gain is not None:
             return self._gain
-        return (self.h.conj() * self.h).real.mean(-2) + self._white_error()
+        return square(self.h).mean(-2) + self._white_error()
 
     def __getitem__(self, index: Any) -> "CSI":
         index = index if isinstance(index, tuple) else (index,)
@@ -121,7 +151,8 @@ class CSI:
             "white error" if self.error_var is not None else "perfect" if self.error_cov is None else "correlated error"
         )
         rrhs, antennas, ues = self.h.shape[-3:]
-        return f"CSI(batch={list(self.batch_shape)}, B={rrhs}, M={antennas}, K={ues}, {kind}, {self.h.dtype})"
+        adc = "" if self.adc == ONE_BIT else f", {self.adc}"
+        return f"CSI(batch={list(self.batch_shape)}, B={rrhs}, M={antennas}, K={ues}, {kind}, {self.h.dtype}{adc})"
 
 
 def stack(items: Sequence[CSI], **_: Any) -> CSI:
@@ -130,6 +161,8 @@ def stack(items: Sequence[CSI], **_: Any) -> CSI:
     shapes = [{name: list(x.shape) for name, x in one.items()} for one in fields]
     if other := next((one for one in shapes if one != shapes[0]), None):
         raise ValueError(f"CSIs can be stacked only if they are alike; got {shapes[0]} and {other}")
+    if differing := next((item.adc for item in items if item.adc != items[0].adc), None):
+        raise ValueError(f"CSIs can be stacked only if their ADCs are alike; got {items[0].adc} and {differing}")
     return items[0]._with(default_collate(fields))
 
 
@@ -162,9 +195,12 @@ def covariances(name: str, value: Tensor, h: Tensor) -> Tensor:
     return value
 
 
-def require_csi(csi: Any) -> None:
+def require_csi(csi: Any, h: Tensor | None = None) -> None:
+    """A CSI and, if the true channel ``h`` is given, one of the same network."""
     if not isinstance(csi, CSI):
         raise ValueError(f"csi must be a CSI, as in CSI(h); got {type(csi).__name__}")
+    if h is not None and h.shape[-3:] != csi.h.shape[-3:]:
+        raise ValueError(f"h has shape {list(h.shape)}, which does not match the CSI's {list(csi.h.shape)}")
 
 
 def operating_point(

@@ -1,14 +1,13 @@
 """The linear Bussgang receivers."""
 
-import math
-
 from torch import Tensor
 
 from .. import _checks
 from .._checks import Values
-from ..kernels.layout import LAW
+from ..kernels import inner, matmul
+from ._arithmetic import ratio, safe_sqrt
 from ._csi import CSI
-from ._model import RECEIVERS, Model, ratio, safe_sqrt
+from ._decomposition import RECEIVERS, Decomposition
 
 
 def combiner_weights(
@@ -23,8 +22,8 @@ def combiner_weights(
         tensor([[[0.5642+0.j]]])
     """
     receiver = _checks.choice("receiver", receiver, RECEIVERS)
-    model = Model(csi, power, noise_power, engine)
-    w = math.sqrt(LAW) * model.combiner(receiver)
+    model = Decomposition(csi, power, noise_power, engine)
+    w = model.combiner(receiver)
     if receiver == "bmmse":
         w = w * safe_sqrt(model.power).unsqueeze(-2)
     return w.unflatten(-2, csi.h.shape[-3:-1]).to(csi.h.dtype)
@@ -32,10 +31,9 @@ def combiner_weights(
 
 def unbiased_weights(csi: CSI, power: Values, noise_power: Values, receiver: str, engine: str = "auto") -> Tensor:
     """``[..., N, K]`` weights whose gain on their own UE's symbol is 1; zero for a UE that is not heard."""
-    model = Model(csi, power, noise_power, engine)
+    model = Decomposition(csi, power, noise_power, engine)
     w = model.combiner(_checks.choice("receiver", receiver, RECEIVERS))
-    gain = (w.conj() * model.channel).real.sum(-2) * safe_sqrt(LAW * model.power)
-    return ratio(w, gain.unsqueeze(-2)).to(csi.h.dtype)
+    return ratio(w, inner(w, model.channel) * safe_sqrt(model.power).unsqueeze(-2)).to(csi.h.dtype)
 
 
 def observations(r: Tensor, csi: CSI) -> Tensor:
@@ -61,4 +59,4 @@ def estimate_symbols(
         torch.Size([5, 1])
     """
     weights = unbiased_weights(csi, power, noise_power, receiver, engine)
-    return observations(r, csi) @ weights.conj()
+    return matmul(observations(r, csi), weights.conj())

@@ -1,15 +1,15 @@
 """The signal-to-interference-plus-noise-and-distortion ratio."""
 
-import torch
+import math
+from typing import Any
+
 from torch import Tensor
 
-from .. import _checks
+from .. import _checks, kernels
 from .._checks import Values
-from ..kernels import fused
-from ..kernels.implicit import inner
-from ..kernels.layout import LAW
+from ._arithmetic import ratio
 from ._csi import CSI, operating_point
-from ._model import RECEIVERS, Model, pick_engine, ratio
+from ._decomposition import RECEIVERS, Decomposition, engine_point
 
 
 def sindr(
@@ -36,34 +36,42 @@ def sindr(
         tensor([0.4669])
     """
     if isinstance(receiver, list | tuple) or hasattr(receiver, "__array__"):
-        receiver = _checks.complex_tensor("the weights", receiver, "B, M, K")
-    else:
-        receiver = _checks.choice("receiver", receiver, RECEIVERS)
-        power, noise_power, batch = operating_point(csi, power, noise_power, check=False)
-        if pick_engine(csi, engine) == "fused":  # The operator checks the values as it reads them.
-            parts = ((csi.h, 3), (csi._white_error(), 2), (power, 1), (noise_power, 1))
-            h, error, power, noise = (x if x.shape[:-n] == batch else x.expand(*batch, *x.shape[-n:]) for x, n in parts)
-            return fused.sindr(h, error, power, noise, receiver == "bmmse")
-    model = Model(csi, power, noise_power, engine)
-    if isinstance(receiver, Tensor):
-        w = _user_weights(receiver, csi, model)
-    elif receiver == "bmmse" and model.engine != "dense":
-        with torch.no_grad():  # BMMSE maximises the SINDR, so the first derivative is the one at fixed weights.
-            w = model.combiner(receiver)
-    else:
-        w = model.combiner(receiver)
-    return with_weights(model, w).to(_checks.real_dtype(csi.h))
+        model = Decomposition(csi, power, noise_power, engine)
+        return _quotient(model, _user_weights(receiver, csi, model)).to(_checks.real_dtype(csi.h))
+    receiver = _checks.choice("receiver", receiver, RECEIVERS)
+    power, noise, batch = operating_point(csi, power, noise_power, check=False)
+    engine = kernels.check_engine(engine, csi.h.device)
+    if engine == "dense":
+        model = Decomposition(csi, power, noise, engine)
+        return _quotient(model, model.combiner(receiver)).to(power.dtype)
+    return kernels.matrix_free_sindr(engine_point(csi, power, noise, batch), csi.adc._law, engine, receiver == "bmmse")
 
 
-def with_weights(model: Model, w: Tensor) -> Tensor:
-    gain = (w.conj() * model.channel).sum(-2)
-    signal = LAW * model.power * (gain.conj() * gain).real
-    return ratio(signal, inner(w, model.apply(w)).squeeze(-2) - signal)
+def rate(
+    csi: CSI, power: Values, noise_power: Values, receiver: str | Tensor = "bmmse", *, engine: str = "auto"
+) -> Tensor:
+    """``log2(1 + SINDR)`` of each UE, ``[..., K]``, in bits per channel use. The arguments are those of :func:`sindr`.
+
+    It is achievable with Gaussian symbols and a decoder that takes the distortion as noise. Pilots are not charged.
+
+    Example:
+        >>> td.functional.rate(td.CSI(torch.ones(1, 1, 1, dtype=torch.complex64), adc=td.ADC(float("inf"))), 3.0, 1.0)
+        tensor([2.0000])
+    """
+    return sindr(csi, power, noise_power, receiver, engine=engine).log1p() / math.log(2)
 
 
-def _user_weights(weights: Tensor, csi: CSI, model: Model) -> Tensor:
+def _quotient(model: Decomposition, w: Tensor) -> Tensor:
+    """The denominator is a sum of its own terms, since taking the signal from the whole would cancel."""
+    received = kernels.square(model.channel.mH @ w) * model.power.unsqueeze(-1)
+    disturbance = kernels.inner(w, model.operator().disturbance(w)).squeeze(-2)
+    return ratio(received.diagonal(dim1=-2, dim2=-1), kernels.off_diagonal(received).sum(-2) + disturbance)
+
+
+def _user_weights(given: Any, csi: CSI, model: Decomposition) -> Tensor:
+    weights = _checks.complex_tensor("the weights", given, "B, M, K", model.channel)
     if weights.shape[-3:] != csi.h.shape[-3:]:
         raise ValueError(f"the weights have shape {list(weights.shape)}, which does not match h, {list(csi.h.shape)}")
     _checks.finite("the weights", weights)
-    batch = _checks.batch_shape(weights=weights.shape[:-3], channel=model.batch)
-    return weights.flatten(-3, -2).to(model.channel).expand(*batch, -1, -1)
+    _checks.batch_shape(weights=weights.shape[:-3], channel=model.batch)
+    return weights.flatten(-3, -2)
