@@ -7,10 +7,11 @@ from torch import Tensor
 
 from .. import _checks
 from .._checks import Values
+from ..functional._adc import ADC
+from ..functional._arithmetic import safe_sqrt
 from ..functional._csi import CSI, covariances, per_link
-from ..functional._model import safe_sqrt, widest
-from ..functional._uplink import gaussian
-from ..kernels.library import eager
+from ..functional._random import gaussian
+from ..kernels import eager, matmul, widest
 
 
 def _gain(gain: Tensor) -> Tensor:
@@ -102,11 +103,13 @@ def correlated_rayleigh(covariance: Tensor, *, generator: torch.Generator) -> Te
     values, vectors = torch.linalg.eigh(covariance.to(_checks.complex_dtype(widest(covariance))))
     # The Hermitian root is unique, so a seed gives the same channel whatever phases the eigenvectors get.
     root = ((vectors * values.clamp(min=0).sqrt().unsqueeze(-2)) @ vectors.mH).to(covariance.dtype)
-    return (root @ gaussian((*root.shape[:-1], 1), root.dtype, root.device, generator)).squeeze(-1).mT
+    return matmul(root, gaussian((*root.shape[:-1], 1), root.dtype, root.device, generator)).squeeze(-1).mT
 
 
-def noisy_estimate(h: Tensor, gain: Values, nmse: float, *, generator: torch.Generator) -> CSI:
+def noisy_estimate(h: Tensor, gain: Values, nmse: float, *, generator: torch.Generator, adc: ADC | None = None) -> CSI:
     """An MMSE estimate of the Rayleigh channel ``h`` with error variance ``nmse * gain``, without pilots.
+
+    The result carries ``adc``, which has no part in its error.
 
     Example:
         >>> h = torch.ones(1, 8, 2, dtype=torch.complex64)
@@ -118,4 +121,4 @@ def noisy_estimate(h: Tensor, gain: Values, nmse: float, *, generator: torch.Gen
     h = _checks.complex_tensor("h", h, "B, M, K")
     gain = per_link("gain", gain, h)
     noise = gaussian(h.shape, h.dtype, h.device, generator) * safe_sqrt(nmse * (1 - nmse) * gain).unsqueeze(-2)
-    return CSI((1 - nmse) * h + noise, error_var=nmse * gain, gain=gain)
+    return CSI((1 - nmse) * h + noise, error_var=nmse * gain, gain=gain, adc=adc)

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from ..functional._model import widest
-from ..functional._uplink import gaussian
+from ..functional._random import gaussian
+from ..kernels import widest
 
 
 def _at_height(x: Tensor, y: Tensor, height: float) -> Tensor:

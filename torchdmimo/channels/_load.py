@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .. import _checks, _files
 from .._files import PathLike
+from ..functional._adc import ADC
 from ..functional._csi import CSI, covariances
 from . import _choice, _formats, _layout
 
@@ -239,12 +240,12 @@ def load_channels(
     ).h  # fmt: skip
 
 
-def load_csi(path: Paths, *, error_variable: Names, error_layout: str, **options: Any) -> CSI:
+def load_csi(path: Paths, *, error_variable: Names, error_layout: str, adc: ADC | None = None, **options: Any) -> CSI:
     """Read channel estimates with their linear error variances or covariances, as a :class:`CSI` with one batch axis.
 
     ``error_layout`` names the variances' axes from ``draw``, ``rrh`` and ``ue``. Covariances also have
     ``antenna`` twice, for their rows and then their columns, as in ``"antenna antenna rrh ue"``. The other options are
-    those of :func:`load_channels`, and choose draws and UEs in both arrays alike.
+    those of :func:`load_channels`, and choose draws and UEs in both arrays alike. The result carries ``adc``.
 
     Example:
         >>> torch.save({"H": torch.ones(2, 8, 3, dtype=torch.complex64), "e": torch.ones(3, 2)}, "estimates.pt")
@@ -252,4 +253,4 @@ def load_csi(path: Paths, *, error_variable: Names, error_layout: str, **options
         CSI(batch=[1], B=2, M=8, K=3, white error, torch.complex64)
     """
     stored = read_channels(path, error_variable=error_variable, error_layout=error_layout, **options)
-    return CSI(stored.h, stored.error_var, stored.error_cov)
+    return CSI(stored.h, stored.error_var, stored.error_cov, adc=adc)

@@ -8,12 +8,10 @@ from torch import Tensor
 
 from .. import _checks
 from .._checks import Values
-from ..kernels.backends import dense
-from ..kernels.implicit import inner
-from ..kernels.layout import LAW
-from ..kernels.library import eager
+from ..kernels import Law, dense, eager, inner, matmul, square, widest
+from ._adc import ADC, checked_adc
+from ._arithmetic import safe_sqrt
 from ._csi import CSI, covariances, operating_point, per_link
-from ._model import safe_sqrt, widest
 from ._uplink import uplink
 
 
@@ -34,7 +32,9 @@ def dft_pilots(
     return torch.exp(-2j * math.pi / length * turns.to(dtype))
 
 
-def _estimator(pilots: Tensor, gain: Values, power: Values, noise_power: Values) -> tuple[Tensor, Tensor, Tensor]:
+def _estimator(
+    pilots: Tensor, gain: Values, power: Values, noise_power: Values, adc: ADC | None
+) -> tuple[Tensor, Tensor, Tensor]:
     """Weights ``[..., B, T, K]`` with ``estimate = w^H r``, the error variance, and the gain."""
     pilots = _checks.complex_tensor("pilots", pilots, "T, K")
     _checks.finite("pilots", pilots)
@@ -42,22 +42,28 @@ def _estimator(pilots: Tensor, gain: Values, power: Values, noise_power: Values)
         raise ValueError(f"pilots must have shape [T, K]; got {list(pilots.shape)}")
     gain = _checks.real_tensor("gain", gain, pilots)
     noise_power = _checks.real_tensor("noise_power", noise_power, pilots)
-    rrhs = gain.shape[-2] if gain.ndim > 1 else noise_power.shape[-1] if noise_power.ndim else 1
+    rrhs = gain.shape[-2] if gain.ndim > 1 else noise_power.shape[-1] if noise_power.ndim else checked_adc(adc)._count
     gain = _checks.real_tensor("gain", gain, pilots, B=rrhs, K=pilots.shape[-1])
     _checks.nonnegative("gain", gain)
-    links = CSI(pilots.new_zeros(rrhs, 1, pilots.shape[-1]), gain=gain)
+    links = CSI(pilots.new_zeros(rrhs, 1, pilots.shape[-1]), gain=gain, adc=adc)
     power, noise, _ = operating_point(links, power, noise_power)
     # Over time, one antenna's pilots follow the same model as data over the antennas.
     x, wide_gain = pilots.to(_checks.complex_dtype(widest(pilots))), gain.to(widest(pilots))
     received = wide_gain * power.unsqueeze(-2)
-    basis = x * (received @ (x.conj() * x).real.T + noise.unsqueeze(-1)).rsqrt().unsqueeze(-1)
-    solved = dense.solve(dense.covariance(basis, received), basis)
-    error = wide_gain * (1 - LAW * received * inner(basis, solved).squeeze(-2))
-    weights = solved * (wide_gain * safe_sqrt(LAW * power).unsqueeze(-2)).unsqueeze(-2)
+    basis, law = x * (received @ square(x).T + noise.unsqueeze(-1)).rsqrt().unsqueeze(-1), links.adc._law
+    dense.check_size(basis.shape[:-2], len(x), law, x.device)
+    solved = dense.solve(
+        dense.output_covariance((basis * received.unsqueeze(-2)) @ basis.mH, law, law.own_pairs(x)), basis
+    )
+    bussgang = law.spread("gain", x)
+    error = wide_gain * (1 - bussgang**2 * received * inner(basis, solved).squeeze(-2)).clamp(min=0)
+    weights = solved * (bussgang * wide_gain * safe_sqrt(power).unsqueeze(-2)).unsqueeze(-2)
     return weights.to(pilots.dtype), error.to(gain.dtype), gain
 
 
-def estimation_error_var(pilots: Tensor, gain: Values, power: Values, noise_power: Values) -> Tensor:
+def estimation_error_var(
+    pilots: Tensor, gain: Values, power: Values, noise_power: Values, *, adc: ADC | None = None
+) -> Tensor:
     """Error variance ``[..., B, K]`` of the Bussgang LMMSE estimate of an uncorrelated Rayleigh channel.
 
     Args:
@@ -65,18 +71,23 @@ def estimation_error_var(pilots: Tensor, gain: Values, power: Values, noise_powe
         gain: ``[..., B, K]`` large-scale gain.
         power: ``[..., K]`` pilot powers.
         noise_power: ``[..., B]`` noise plus dither during the pilots.
+        adc: the ADCs; one bit if absent. The channel is not yet known, so gain control follows the large-scale
+            gain: each pilot's predicted power is ``sum_k gain_k power_k |pilot_k|^2`` plus the noise.
 
     Example:
         >>> td.functional.estimation_error_var(td.functional.dft_pilots(32, 4), torch.ones(1, 4), 1.0, 1.0).mean()
         tensor(0.1479)
     """
-    return _estimator(pilots, gain, power, noise_power)[1]
+    return _estimator(pilots, gain, power, noise_power, adc)[1]
 
 
-def estimate_channel(r: Tensor, pilots: Tensor, gain: Values, power: Values, noise_power: Values) -> CSI:
+def estimate_channel(
+    r: Tensor, pilots: Tensor, gain: Values, power: Values, noise_power: Values, *, adc: ADC | None = None
+) -> CSI:
     """The Bussgang LMMSE estimate from received pilots ``r [..., T, B, M]``, with its error variance.
 
-    The other arguments are those of :func:`estimation_error_var`.
+    The other arguments are those of :func:`estimation_error_var`. Above one bit, ``r`` must come from that gain
+    control: for pilots of unit modulus, pass :func:`uplink` ``input_power=(gain * power).sum(-1, keepdim=True)``.
 
     Example:
         >>> pilots, h = td.functional.dft_pilots(32, 3), torch.ones(2, 8, 3, dtype=torch.complex64)
@@ -88,11 +99,13 @@ def estimate_channel(r: Tensor, pilots: Tensor, gain: Values, power: Values, noi
     if pilots.shape[-2] != r.shape[-3]:
         raise ValueError(f"r [..., T, B, M] and pilots [T, K] differ in T: {list(r.shape)} and {list(pilots.shape)}")
     gain = _checks.real_tensor("gain", gain, r, B=r.shape[-2], K=pilots.shape[-1])
-    weights, error, gain = _estimator(pilots, gain, power, noise_power)
-    return CSI(r.movedim(-3, -1) @ weights.conj(), error_var=error, gain=gain)
+    weights, error, gain = _estimator(pilots, gain, power, noise_power, adc)
+    return CSI(matmul(r.movedim(-3, -1), weights.conj()), error_var=error, gain=gain, adc=adc)
 
 
-def _correlated(r: Tensor, pilots: Tensor, covariance: Tensor, power: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+def _correlated(
+    r: Tensor, pilots: Tensor, covariance: Tensor, power: Tensor, noise: Tensor, law: Law
+) -> tuple[Tensor, Tensor]:
     """The estimate ``[..., B, M, K]`` and its error covariance, for DFT pilots.
 
     The MT x MT covariance of an RRH's samples is then block circulant, so a DFT over time splits it, and
@@ -103,11 +116,12 @@ def _correlated(r: Tensor, pilots: Tensor, covariance: Tensor, power: Tensor, no
     received = covariance * power
     scale = (received.sum(-3).real.diagonal(dim1=-2, dim2=-1) + noise.unsqueeze(-1)).rsqrt().unsqueeze(-2)
     received = received * (scale.unsqueeze(-1) * scale.unsqueeze(-2))
-    spectrum = dense.arcsine_law(received.sum(-3)).unsqueeze(-3)
+    pairs = law.own_pairs(pilots)
+    spectrum = dense.output_covariance(received.sum(-3), law, pairs).unsqueeze(-3)
     for row in pilots[1:, :, None, None]:
-        lagged = torch.view_as_real((received * row).sum(-3, keepdim=True)).clamp(-1, 1)
-        spectrum = spectrum + LAW * row.conj() * torch.view_as_complex(lagged.asin())
-    cross = safe_sqrt(LAW * power.to(widest(r))) * scale.unsqueeze(-1) * covariance
+        spectrum = spectrum + row.conj() * law.output((received * row).sum(-3), pairs).unsqueeze(-3)
+    bussgang = law.spread("gain", pilots) * scale.squeeze(-2)
+    cross = safe_sqrt(power.to(widest(r))) * bussgang[..., None, :, None] * covariance
     solved = dense.solve(spectrum, cross)
     despread = (r.to(wide).movedim(-3, -1) @ pilots.conj()).mT.unsqueeze(-1)
     error = covariance - len(pilots) * cross.mH @ solved
@@ -120,13 +134,14 @@ def _pilots(length: int, ues: int, dtype: torch.dtype, device: torch.device | st
 
 
 @cache
-def _best_snr(length: int, ues: int) -> float:
-    """The total per-antenna SNR at which UEs of equal gain are estimated best."""
-    pilots, snr = (
-        _pilots(length, ues, torch.complex128, "cpu"),
-        torch.logspace(-2, 3, 101, device="cpu").tolist(),
-    )
-    errors = [estimation_error_var(pilots, 1.0, x / ues, 1.0).mean().item() for x in snr]
+def _best_snr(length: int, ues: int, adc: ADC) -> float:
+    """The total per-antenna SNR at which UEs of equal gain are estimated best; infinite if dither never helps."""
+    if not adc._law.correlated:
+        return math.inf
+    pilots = _pilots(length, ues, torch.complex128, "cpu")
+    # Each further bit moves the peak up by a few dB.
+    snr = (torch.logspace(-2, 3, 101, device="cpu") * 4 ** (adc._law.bits[0] - 1)).tolist()
+    errors = [estimation_error_var(pilots, 1.0, x / ues, 1.0, adc=adc).mean().item() for x in snr]
     return snr[errors.index(min(errors))] if min(errors) < errors[-1] else math.inf
 
 
@@ -142,42 +157,48 @@ def acquire_csi(
     dither: bool = True,
     covariance: Tensor | None = None,
     generator: torch.Generator | None = None,
+    adc: ADC | None = None,
 ) -> CSI:
     """Send DFT pilots over the true channel ``h`` and through the ADCs, and return the estimate.
 
     By default this is the paper's scheme: each UE sends ``pilot_length`` symbols alone, while each RRH
-    dithers down to the SNR of least error (about -3 dB and an NMSE of 0.041 at length 128).
+    dithers down to the SNR of least error (at one bit and length 128, about -3 dB and an NMSE of 0.041).
 
     Args:
         gain: ``[..., B, K]`` large-scale gain.
         simultaneous: all UEs send at once, on the first K DFT columns.
         dither: whether the RRHs dither during the pilots.
         covariance: ``[..., B, K, M, M]`` covariance of a correlated channel. The result then has ``error_cov``.
+        adc: the ADCs, which the result carries too; one bit if absent.
 
     Example:
         >>> h = torch.randn(1, 8, 2, dtype=torch.complex64)
         >>> td.functional.acquire_csi(h, gain=1.0, power=10.0, noise_floor=1.0).error_var.round(decimals=3)
         tensor([[0.0410, 0.0410]])
     """
-    truth = CSI(h)
+    truth = CSI(h, adc=adc)
     h, (power, floor, _) = truth.h, operating_point(truth, power, noise_floor)
     gain = per_link("gain", gain, h)
     covariance = None if covariance is None else covariances("covariance", covariance, h)
     pilot_length = _checks.count("pilot_length", pilot_length)
-    estimates, errors = [], []
+    estimates, errors, law = [], [], truth.adc._law
     for ues in [slice(None)] if simultaneous else [slice(k, k + 1) for k in range(h.shape[-1])]:
         p, g = power[..., ues], gain[..., ues]
         pilots, noise = _pilots(pilot_length, p.shape[-1], h.dtype, h.device), floor
+        received = (g * p.unsqueeze(-2)).sum(-1, keepdim=True)
         if dither:
-            noise = torch.maximum(floor, (g * p.unsqueeze(-2)).sum(-1) / _best_snr(*pilots.shape))
-        r = uplink(pilots, h[..., ues], p, noise, generator=generator)
+            best = [_best_snr(*pilots.shape, ADC(bits, law.kind, truth.adc.distortion)) for bits in law.bits]
+            noise = torch.maximum(floor, received.squeeze(-1) / (floor.new_tensor(best) if law.mixed else best[0]))
+        if covariance is not None:
+            received = (covariance[..., ues, :, :].real.diagonal(dim1=-2, dim2=-1) * p[..., None, :, None]).sum(-2)
+        r = uplink(pilots, h[..., ues], p, noise, generator=generator, adc=adc, input_power=received)
         if covariance is None:
-            part = estimate_channel(r, pilots, g, p, noise)
+            part = estimate_channel(r, pilots, g, p, noise, adc=adc)
             estimate, error = part.h, part._white_error()
         else:
-            estimate, error = _correlated(r, pilots, covariance[..., ues, :, :], p, noise)
+            estimate, error = _correlated(r, pilots, covariance[..., ues, :, :], p, noise, law)
         estimates.append(estimate)
         errors.append(error)
     if covariance is None:
-        return CSI(torch.cat(estimates, -1), error_var=torch.cat(errors, -1), gain=gain)
-    return CSI(torch.cat(estimates, -1), error_cov=torch.cat(errors, -3), gain=gain)
+        return CSI(torch.cat(estimates, -1), error_var=torch.cat(errors, -1), gain=gain, adc=adc)
+    return CSI(torch.cat(estimates, -1), error_cov=torch.cat(errors, -3), gain=gain, adc=adc)

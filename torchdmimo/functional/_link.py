@@ -12,9 +12,10 @@ from torch import Tensor
 
 from .. import _checks
 from .._checks import Values
-from ..kernels.library import eager
-from ._csi import CSI, operating_point
+from ..kernels import eager
+from ._csi import CSI, operating_point, require_csi
 from ._qam import checked_order, label_bits, qam_constellation, qam_labels
+from ._random import random_labels
 from ._receivers import unbiased_weights
 from ._uplink import uplink
 
@@ -51,13 +52,6 @@ def interval(errors: Tensor, trials: Tensor | float, confidence: float = 0.95) -
     low = torch.as_tensor(betaincinv(k.numpy(), rest.numpy() + 1, tail), device=k.device).where(k > 0, 0)
     high = torch.as_tensor(betaincinv(k.numpy() + 1, rest.numpy(), 1 - tail), device=k.device).where(rest > 0, 1)
     return torch.stack([low, high], -1)
-
-
-def random_labels(
-    shape: tuple[int, ...], order: int, device: torch.device, generator: torch.Generator | None
-) -> Tensor:
-    source = _checks.generator_device(generator, device)
-    return torch.randint(order, shape, generator=generator, device=source).to(device)
 
 
 @contextmanager
@@ -102,7 +96,7 @@ def simulate_link(
     confidence: float = 0.95,
     generator: torch.Generator | None = None,
 ) -> ErrorRates:
-    """Send QAM over the true channel ``h``, through noise, dither and ADCs, and detect it with ``csi``.
+    """Send QAM over the true channel ``h``, through noise, dither and the ADCs of ``csi``, and detect it with ``csi``.
 
     Blocks of bounded size are sent until every UE of every problem has made ``min_errors`` symbol errors
     or sent ``max_symbols``. ``receiver`` is ``"bmmse"``, ``"bmrc"``, or any
@@ -117,8 +111,7 @@ def simulate_link(
     """
     power, noise, batch = operating_point(csi, power, noise_power)
     h, qam_order = _checks.complex_tensor("h", h, "B, M, K").to(csi.h.device), checked_order(qam_order)
-    if h.shape[-3:] != csi.h.shape[-3:]:
-        raise ValueError(f"h has shape {list(h.shape)}, which does not match the CSI's {list(csi.h.shape)}")
+    require_csi(csi, h)
     min_errors, max_symbols = (
         _checks.count("min_errors", min_errors),
         _checks.count("max_symbols", max_symbols),
@@ -140,7 +133,7 @@ def simulate_link(
         size = min(largest, max_symbols - sent, max(1024, sent))
         labels = random_labels((*batch, size, ues), qam_order, h.device, generator)
         symbols = points[labels]
-        r = uplink(symbols, h, power, noise, generator=generator)
+        r = uplink(symbols, h, power, noise, generator=generator, csi=csi)
         with evaluating(receiver):
             wrong = bits.sum(-1)[_decisions(receiver(r, csi, power, noise), symbols, qam_order) ^ labels]
         counts += torch.stack([wrong > 0, wrong, wrong * wrong]).sum(-2)

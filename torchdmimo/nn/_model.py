@@ -5,22 +5,33 @@ from torch import Tensor, nn
 
 from .. import _checks, functional
 from .._checks import Values
+from ..functional._adc import ADC, checked_adc
 from ..functional._csi import CSI
-from ..functional._model import RECEIVERS
-from ..functional._uplink import GRADIENTS
+from ..functional._decomposition import RECEIVERS
+from ..functional._quantize import GRADIENTS
 
 
-class Quantizer(nn.Module):
-    """The 1-bit ADCs, with optional dither; see :func:`torchdmimo.functional.quantize`.
+class _Converting(nn.Module):
+    adc: ADC | None = None  # For a pickle that has none.
+
+    def __init__(self, gradient: str, adc: ADC | None) -> None:
+        super().__init__()
+        self.gradient, self.adc = (
+            _checks.choice("gradient", gradient, GRADIENTS),
+            None if adc is None else checked_adc(adc),
+        )
+
+
+class Quantizer(_Converting):
+    """The ADCs, with optional dither; see :func:`torchdmimo.functional.quantize`.
 
     Example:
         >>> td.nn.Quantizer()(torch.tensor([2 - 1j]))
         tensor([0.7071-0.7071j])
     """
 
-    def __init__(self, gradient: str = "straight_through") -> None:
-        super().__init__()
-        self.gradient = _checks.choice("gradient", gradient, GRADIENTS)
+    def __init__(self, gradient: str = "straight_through", *, adc: ADC | None = None) -> None:
+        super().__init__(gradient, adc)
 
     def forward(
         self,
@@ -29,11 +40,14 @@ class Quantizer(nn.Module):
         *,
         input_power: Values | None = None,
         generator: torch.Generator | None = None,
+        adc: ADC | None = None,
     ) -> Tensor:
-        return functional.quantize(y, noise_power, gradient=self.gradient, input_power=input_power, generator=generator)
+        return functional.quantize(
+            y, noise_power, gradient=self.gradient, input_power=input_power, generator=generator, adc=adc or self.adc
+        )
 
 
-class Uplink(nn.Module):
+class Uplink(_Converting):
     """Symbols through powers, channel, dither and ADCs; see :func:`torchdmimo.functional.uplink`.
 
     Example:
@@ -42,9 +56,8 @@ class Uplink(nn.Module):
         True
     """
 
-    def __init__(self, gradient: str = "dither") -> None:
-        super().__init__()
-        self.gradient = _checks.choice("gradient", gradient, GRADIENTS)
+    def __init__(self, gradient: str = "dither", *, adc: ADC | None = None) -> None:
+        super().__init__(gradient, adc)
 
     def forward(
         self,
@@ -54,8 +67,14 @@ class Uplink(nn.Module):
         noise_power: Values,
         *,
         generator: torch.Generator | None = None,
+        adc: ADC | None = None,
+        csi: CSI | None = None,
+        input_power: Values | None = None,
     ) -> Tensor:
-        return functional.uplink(symbols, h, power, noise_power, gradient=self.gradient, generator=generator)
+        return functional.uplink(
+            symbols, h, power, noise_power, gradient=self.gradient, generator=generator, adc=adc or self.adc, csi=csi,
+            input_power=input_power,
+        )  # fmt: skip
 
 
 class Bussgang(nn.Module):
