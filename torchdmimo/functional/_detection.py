@@ -1,54 +1,82 @@
-"""Near-maximum-likelihood detection for one channel: Newton steps, a tree search, a local search.
+"""Near-maximum-likelihood detection for a batch of channels: Newton steps, a tree search, a local search.
 
 The log-likelihood is concave in the symbols, so Newton's method finds its continuous peak. The quadratic
 model there proposes lattice points, and the exact likelihood chooses among them.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
-from ._likelihood import log_cdf, slope_and_curvature, tempered, to_complex
+from ._likelihood import Outputs, tempered, to_complex
 from ._qam import label_bits, level_index, levels, qam_labels, spacing
 
 # Points that the quadratic model puts this many nats behind its best are not worth an exact look.
 _MARGIN = 25.0
 # Margins that one exact evaluation holds at once.
-_BLOCK = 1 << 18
+_BLOCK = {"cpu": 1 << 18, "other": 1 << 24}
+# A channel with this share of a block to itself is faster alone, where one matrix serves all its symbols.
+_ALONE = 4
+# The SNR per antenna, at one bit, to which Newton's method sees the likelihood tempered.
+_SMOOTH_SNR = 100.0
+
+
+def _block(x: Tensor) -> int:
+    return _BLOCK.get(x.device.type, _BLOCK["other"])
+
+
+def select(outputs: Outputs, function: Callable[[Tensor], Tensor]) -> Outputs:
+    return type(outputs)(*map(function, outputs))
+
+
+def _times(x: Tensor, matrix: Tensor) -> Tensor:
+    """Each row of ``x`` times its own matrix, or all times the same."""
+    return x @ matrix if matrix.ndim == 2 else (x.unsqueeze(1) @ matrix).squeeze(1)
+
+
+def continuous_peak(outputs: Outputs, matrix: Tensor, x: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+    """From ``x [P, T, 2K]``, the peak under a Gaussian prior of the symbols' variance, and its Hessian's factor."""
+    size = x.shape[-1]
+    eye, products = torch.eye(size, dtype=x.dtype, device=x.device), None
+    if x.shape[1] >= size and matrix.numel() * size <= 16 * _block(x):
+        products = (matrix.unsqueeze(-1) * matrix.unsqueeze(-2)).flatten(-2)
+    across = matrix.mT.contiguous()
+    for _ in range(steps):
+        slope, curvature = outputs.derivatives(x @ across)
+        if products is None:
+            hessian = ((across.unsqueeze(1) * curvature.unsqueeze(-2)).flatten(1, 2) @ matrix).unflatten(1, (-1, size))
+        else:
+            hessian = (curvature @ products).unflatten(-1, (size, -1))
+        # The relative term keeps the factorisation alive when UEs are alike and the SNR is huge.
+        ridge = 2 + 1e-5 * hessian.diagonal(dim1=-2, dim2=-1)
+        factor = torch.linalg.cholesky_ex(hessian + eye * ridge.unsqueeze(-1)).L
+        step = torch.cholesky_solve((slope @ matrix - 2 * x).unsqueeze(-1), factor).squeeze(-1)
+        # Where every sign is explained the curvature vanishes, and a full step would overshoot.
+        x = x + step / (step.abs().amax(-1, keepdim=True) / 0.5).clamp(min=1)
+    return x, factor
 
 
 class Likelihood:
-    """``signs [T, 2N]`` and ``matrix [2N, 2K]``, as :func:`probit_model` gives them."""
+    """``outputs [P, T, 2N]`` and ``matrix [P, 2N, 2K]``. A *row* is one of the P T observations."""
 
-    def __init__(self, signs: Tensor, matrix: Tensor, order: int) -> None:
-        self.signs, self.matrix, self.order = signs, matrix, order
-        self.levels = levels(order, matrix)
+    def __init__(self, outputs: Outputs, matrix: Tensor, order: int) -> None:
+        self.outputs, self.symbols = select(outputs, lambda x: x.flatten(0, 1)), outputs[0].shape[1]
+        self.across, self.order, self.levels = matrix.mT.contiguous(), order, levels(order, matrix)
+        self.step = max(1, _block(matrix) // (matrix.shape[1] if len(matrix) == 1 else matrix[0].numel() // 4))
+
+    def _seen(self, rows: Tensor) -> tuple[Outputs, Tensor]:
+        """The rows' outputs, and their transposed matrices or the one that they share."""
+        across = self.across[0] if len(self.across) == 1 else self.across.index_select(0, rows // self.symbols)
+        return select(self.outputs, lambda x: x.index_select(0, rows)), across
 
     def cost(self, rows: Tensor, x: Tensor) -> Tensor:
         """Minus the log-likelihood of the points ``x [n, 2K]`` for the observations ``rows [n]``."""
-        step = max(1, _BLOCK // len(self.matrix))
-        pairs = zip(rows.split(step), x.split(step), strict=True)
-        return -torch.cat([log_cdf((part @ self.matrix.T).mul_(self.signs[at])).sum(-1) for at, part in pairs])
-
-    def _derivatives(self, x: Tensor, products: Tensor | None) -> tuple[Tensor, Tensor]:
-        slope, curvature = slope_and_curvature((x @ self.matrix.T).mul_(self.signs))
-        if products is None:
-            hessian = (self.matrix.T * curvature.unsqueeze(-2)) @ self.matrix
-        else:
-            hessian = (curvature @ products).unflatten(-1, (x.shape[-1], -1))
-        return slope.mul_(self.signs) @ self.matrix, hessian
-
-    def peak(self, x: Tensor, steps: int, products: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The peak under a Gaussian prior of the symbols' variance, and the Cholesky factor of the Hessian."""
-        eye = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
-        for _ in range(steps):
-            gradient, hessian = self._derivatives(x, products)
-            # The relative term keeps the factorisation alive when UEs are alike and the SNR is huge.
-            ridge = 2 + 1e-5 * hessian.diagonal(dim1=-2, dim2=-1)
-            factor = torch.linalg.cholesky(hessian + eye * ridge.unsqueeze(-1))
-            step = torch.cholesky_solve((gradient - 2 * x).unsqueeze(-1), factor).squeeze(-1)
-            # Where every sign is explained the curvature vanishes, and a full step would overshoot.
-            x = x + step / (step.abs().amax(-1, keepdim=True) / 0.5).clamp(min=1)
-        return x, factor
+        parts = []
+        for at, part in zip(rows.split(self.step), x.split(self.step), strict=True):
+            outputs, across = self._seen(at)
+            parts.append(outputs.log_probability(_times(part, across)).sum(-1))
+        return -torch.cat(parts)
 
     def beam(self, peak: Tensor, factor: Tensor, width: int) -> tuple[Tensor, Tensor]:
         """The ``[T, width, 2K]`` lattice points that a K-best search finds best under the quadratic model."""
@@ -91,14 +119,14 @@ class Likelihood:
         points, cost = points.clone(), cost.clone()
         eye = torch.eye(points.shape[-1], dtype=points.dtype, device=points.device)
         moves = torch.cat([eye, -eye]) * spacing(self.order)
-        shifts = self.matrix @ moves.T
-        for live in torch.arange(len(rows), device=rows.device).split(max(1, _BLOCK // len(self.matrix))):
+        for live in torch.arange(len(rows), device=rows.device).split(self.step):
             while len(live):
-                here, signs = points[live], self.signs[rows[live]]
-                slope, curvature = slope_and_curvature((here @ self.matrix.T).mul_(signs))
+                here, (outputs, across) = points[live], self._seen(rows[live])
+                slope, curvature = outputs.derivatives(_times(here, across))
                 neighbours = here.unsqueeze(1) + moves
                 # A move is tried if it would pay at a quarter of the present curvature.
-                wanted = (slope * signs) @ shifts > curvature @ shifts.square() / 8
+                price = _times(curvature, across.mT.square()) @ moves.T.square() / 8
+                wanted = _times(slope, across.mT) @ moves.T > price
                 wanted &= neighbours.abs().amax(-1) < self.levels[-1] + 1e-3
                 if held is not None:
                     flipped = self._bits(neighbours) != self._bits(here).unsqueeze(1)
@@ -132,18 +160,29 @@ class Likelihood:
         return llr.unflatten(-1, (best.shape[-1] // 2, -1))
 
 
-def detect(signs: Tensor, matrix: Tensor, start: Tensor, order: int, steps: int, width: int, soft: bool) -> Tensor:
-    """Decisions ``[T, 2K]`` or, if ``soft``, LLRs, from the linear estimate ``start``; T is taken in blocks."""
-    rows, size = matrix.shape
-    small = rows * size**2 <= 16 * _BLOCK
-    smooth = tempered(matrix, 100.0)
-    products = (smooth.unsqueeze(-1) * smooth.unsqueeze(-2)).flatten(1) if small else None
-    block = max(1, 2 * _BLOCK // max(rows if small else rows * size // 8, size * (width + 2 * size) // 2))
+def detect(
+    outputs: Outputs,
+    matrix: Tensor,
+    coarse: Tensor | float,
+    start: Tensor,
+    order: int,
+    steps: int,
+    width: int,
+    soft: bool,
+) -> Tensor:
+    """Decisions ``[P T, 2K]`` or, if ``soft``, LLRs, from linear estimates ``start [P, T, 2K]``, taken in blocks."""
+    (channels, symbols, size), rows, budget = start.shape, matrix.shape[1], _block(start)
+    shared = symbols >= size and rows * size**2 <= 16 * budget
+    block = max(1, 2 * budget // max(rows if shared else rows * size // 8, size * (width + 2 * size) // 2))
+    together = 1 if _ALONE * symbols * rows >= budget else max(1, block // max(symbols, size // 2))
     out = []
-    for part, x in zip(signs.split(block), start.split(block), strict=True):
-        likelihood = Likelihood(part, matrix, order)
-        peak, factor = Likelihood(part, smooth, order).peak(x.clamp(-1.5, 1.5), steps, products)
-        points, metric = likelihood.beam(peak, factor, width)
-        best = likelihood.search(points, metric)
-        out.append(likelihood.llr(best, points, factor) if soft else best)
+    for first in range(0, channels, together):
+        for top in range(0, symbols, block):
+            at = slice(first, first + together), slice(top, top + block)
+            part, own = select(outputs, lambda x: x[at]), matrix[at[0]]  # noqa: B023
+            found = continuous_peak(*tempered(part, own, _SMOOTH_SNR, coarse), start[at].clamp(-1.5, 1.5), steps)
+            likelihood, (peak, factor) = Likelihood(part, own, order), (x.flatten(0, 1) for x in found)
+            points, metric = likelihood.beam(peak, factor, width)
+            best = likelihood.search(points, metric)
+            out.append(likelihood.llr(best, points, factor) if soft else best)
     return torch.cat(out)

@@ -1,73 +1,135 @@
 """The exact likelihood of the ADC outputs, in real coordinates ``x = (Re d, Im d)``.
 
-Each of the 2N sign bits has probability ``Phi(sign * (A x))``. The estimation error enters ``A`` as
-further noise of each antenna, at the symbols' mean power.
+In units of its noise, each of the 2N real inputs is normal with the mean ``A x``, and its ADC says which cell it fell
+in. The estimation error enters as further noise of each antenna, at the symbols' mean power.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad, softplus
 
+from .. import _checks
 from .._checks import Values
+from ..kernels import Law, matmul
+from ._arithmetic import safe_sqrt
 from ._csi import CSI, operating_point
-from ._model import safe_sqrt
+from ._normal import log_cdf, slope_and_curvature
 from ._receivers import observations
+from ._staircase import look_up, unless_unquantised
 
-# Below this margin erfc underflows in float32 soon, and the Mills ratio's series is exact to 1e-7.
-_TAIL = -10.0
+# The outer cells end here, in standard deviations of the input: never reached, but finite.
+_FAR = 1e3
+# How far from an output level a sample may lie. Levels are at least 0.016 apart.
+_OFF_LEVEL = 4e-3
 
 
-def probit_model(r: Tensor, csi: CSI, power: Values, noise_power: Values) -> tuple[Tensor, Tensor]:
-    """The signs ``[..., T, 2N]`` and the matrix ``A [..., 2N, 2K]``, with the same batch axes."""
-    power, noise, _ = operating_point(csi, power, noise_power)
-    samples = observations(r, csi)
-    if csi.error_cov is None:
-        error = (csi._white_error() * power.unsqueeze(-2)).sum(-1, keepdim=True)
-    else:
-        error = (csi.error_cov.real.diagonal(dim1=-2, dim2=-1) * power[..., None, :, None]).sum(-2)
-    scale = safe_sqrt(2 * power)[..., None, None, :] * (noise.unsqueeze(-1) + error).rsqrt().unsqueeze(-1)
-    g = (csi.h * scale).flatten(-3, -2)
+def _softplus_slope(margin: Tensor) -> Tensor:
+    return softplus(margin.clamp_(min=-20))
+
+
+class Signs(NamedTuple):
+    """1-bit outputs ``[..., T, 2N]``, each of probability ``Phi(sign mean)``. A ``mean`` is overwritten."""
+
+    signs: Tensor
+
+    def scaled(self, factor: Tensor) -> "Signs":
+        return self
+
+    def log_probability(self, mean: Tensor) -> Tensor:
+        return log_cdf(mean.mul_(self.signs))
+
+    def derivatives(self, mean: Tensor) -> tuple[Tensor, Tensor]:
+        """The slope of the log-probability by the mean, and minus its second derivative."""
+        slope, curvature = slope_and_curvature(mean.mul_(self.signs))
+        return slope.mul_(self.signs), curvature
+
+    def smooth_slope(self, x: Tensor, matrix: Tensor, steepness: Tensor, offset: Tensor) -> Tensor:
+        """``steepness`` times the slope at ``A x``, with ``softplus(offset - steepness z)`` for that of ``log Phi``."""
+        return _softplus_slope(offset.addcmul(matmul(x, -steepness * matrix.mT), self.signs)) * self.signs
+
+
+class Cells(NamedTuple):
+    """Few-bit outputs, each of probability ``Phi(upper - mean) - Phi(lower - mean)``. It has the methods of Signs."""
+
+    lower: Tensor
+    upper: Tensor
+
+    def scaled(self, factor: Tensor) -> "Cells":
+        return Cells(self.lower * factor, self.upper * factor)
+
+    def _mirrored(self, mean: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The near and the far edge, mirrored to the lower tail where the CDF keeps its precision, the log-CDF of
+        the near one, and the logarithm of the far one's over that."""
+        low, high = self.lower - mean, self.upper - mean
+        near, far = high.minimum(-low), low.minimum(-high)
+        far = far.maximum(near.clamp(max=0) - 8)  # Further out it adds under 1e-14.
+        whole = log_cdf(near)
+        return near, far, whole, log_cdf(far).sub_(whole).clamp_(max=-torch.finfo(mean.dtype).eps)
+
+    def log_probability(self, mean: Tensor) -> Tensor:
+        _, _, whole, log_share = self._mirrored(mean)
+        return whole.add_(log_share.expm1_().neg_().log_())
+
+    def derivatives(self, mean: Tensor) -> tuple[Tensor, Tensor]:
+        near, far, _, log_share = self._mirrored(mean)
+        (slope, curvature), (far_slope, far_curvature) = slope_and_curvature(near), slope_and_curvature(far)
+        odds, gap = log_share.neg_().expm1_().reciprocal_(), far_slope - slope
+        curvature = curvature + odds * (curvature - far_curvature + (1 + odds) * gap.square())
+        # A narrow cell's differences cancel, and its slope is known to lie between those of its edges.
+        slope = (slope - odds * gap).clamp_(-near, -far)
+        return slope.where(self.upper - mean < mean - self.lower, -slope).neg_(), curvature.clamp_(0, 1)
+
+    def smooth_slope(self, x: Tensor, matrix: Tensor, steepness: Tensor, offset: Tensor) -> Tensor:
+        mean = matmul(x, matrix.mT)
+        up, down = (offset.addcmul(steepness, depth) for depth in (self.lower - mean, mean - self.upper))
+        return _softplus_slope(up) - _softplus_slope(down)
+
+
+Outputs = Signs | Cells
+
+
+def _cells(parts: Tensor, deviation: Tensor, law: Law) -> Cells:
+    """``parts [..., T, B, M, 2]`` have unit power, and ``deviation`` is the input's over the noise's."""
+    # An unquantised sample is the limit of a narrow cell. This width, in the noise, balances bias and rounding.
+    width = torch.finfo(parts.dtype).eps ** 0.25
+    lower, upper = parts * deviation - width, parts * deviation + width
+    if law.resolutions != (math.inf,):
+        levels, edges = law.per_rrh("levels", parts), law.per_rrh("thresholds", parts).clamp(max=_FAR)
+        tables = levels, pad(edges, (1, 0), value=-_FAR), pad(edges, (0, 1), value=_FAR)
+        level, low, high = look_up(parts.detach(), (levels[:, 1:] + levels[:, :-1]) / 2, *tables)
+        off = _checks.readable((unless_unquantised(level, parts, law) - parts).abs())
+        if off is not None and off.max() > _OFF_LEVEL:
+            raise ValueError("r holds values that the ADCs of this CSI never put out; give uplink the same ADCs")
+        shift = parts - parts.detach()  # A stand-in gradient moves the cell.
+        lower = unless_unquantised((low + shift) * deviation, lower, law)
+        upper = unless_unquantised((high + shift) * deviation, upper, law)
+    return Cells(lower.flatten(-3), upper.flatten(-3))
+
+
+def probit_model(r: Tensor, csi: CSI, power: Values, noise_power: Values) -> tuple[Outputs, Tensor]:
+    """The outputs ``[..., T, 2N]`` and the matrix ``A [..., 2N, 2K]``, with the same batch axes."""
+    power, noise, batch = operating_point(csi, power, noise_power)
+    samples, noise = observations(r, csi), noise.unsqueeze(-1)
+    batch, disturbance = _checks.batch_shape(r=samples.shape[:-2], point=batch), noise + csi._error_power(power)
+    g = (csi.h * (safe_sqrt(2 * power)[..., None, None, :] * disturbance.rsqrt().unsqueeze(-1))).flatten(-3, -2)
     # Rows alternate between real and imaginary parts, as the samples do in memory.
     matrix = torch.stack([torch.cat([g.real, -g.imag], -1), torch.cat([g.imag, g.real], -1)], -2).flatten(-3, -2)
-    signs = torch.view_as_real(samples.resolve_conj()).flatten(-2) * math.sqrt(2)
-    signs, _ = torch.broadcast_tensors(signs, matrix[..., :1, :1])
-    return signs, matrix.expand(*signs.shape[:-2], -1, -1)
+    parts = (torch.view_as_real(samples.resolve_conj()) * math.sqrt(2)).expand(*batch, -1, -1, -1)
+    if csi.adc._law.one_bit:
+        return Signs(parts.flatten(-2)), matrix.expand(*batch, -1, -1)
+    deviation = ((csi._received(power) + noise) / disturbance).sqrt()[..., None, :, :, None]
+    return _cells(parts.unflatten(-2, csi.h.shape[-3:-1]), deviation, csi.adc._law), matrix.expand(*batch, -1, -1)
 
 
-def tempered(matrix: Tensor, most: float) -> Tensor:
-    """``A`` as if noise held every antenna's SNR to at most ``most``. Far above that the likelihood is flat
-    between walls, and neither a gradient nor a curvature says where its peak is."""
-    return matrix * (matrix.square().sum(-1, keepdim=True) / (2 * most)).clamp(min=1).rsqrt()
+def tempered(outputs: Outputs, matrix: Tensor, most: float, coarse: Tensor | float) -> tuple[Outputs, Tensor]:
+    """The model as if noise held every antenna's SNR to at most ``most`` over its coarseness. Far above that the
+    likelihood is flat between walls, and neither a gradient nor a curvature says where its peak is."""
+    factor = (matrix.square().sum(-1, keepdim=True) * coarse / (2 * most)).clamp(min=1).rsqrt()
+    return outputs.scaled(factor.mT), matrix * factor
 
 
 def to_complex(x: Tensor) -> Tensor:
     return torch.complex(*x.chunk(2, -1))
-
-
-def _mills(z: Tensor) -> Tensor:
-    """``-z Phi(z) / phi(z)`` in the lower tail."""
-    u = z.square().reciprocal()
-    return 1 - u * (1 - u * (3 - u * (15 - 105 * u)))
-
-
-def log_cdf(z: Tensor) -> Tensor:
-    """``log Phi(z)``. ``torch.special.log_ndtr`` gives the same, but is not vectorised on the CPU."""
-    out = z.clamp(_TAIL, 8).mul_(-math.sqrt(0.5)).erfc_().mul_(0.5).log_()
-    if z.numel() and z.min() < _TAIL:
-        far = z < _TAIL
-        tail = z[far]
-        out[far] = (_mills(tail) / -tail).log() - (tail.square() + math.log(2 * math.pi)) / 2
-    return out
-
-
-def slope_and_curvature(z: Tensor) -> tuple[Tensor, Tensor]:
-    """The first derivative of ``log Phi(z)`` and minus the second."""
-    u = z.clamp(_TAIL, 8).mul_(-math.sqrt(0.5))
-    slope = u.square().neg_().exp_().div_(u.erfc_()).mul_(math.sqrt(2 / math.pi))
-    curvature = (z + slope).mul_(slope).clamp_(0, 1)
-    if z.numel() and z.min() < _TAIL:
-        far = z < _TAIL
-        tail = z[far]
-        slope[far], curvature[far] = -tail / _mills(tail), 1 - 1 / (tail.square() + 6)
-    return slope, curvature

@@ -1,20 +1,20 @@
 """Detectors that use the probit likelihood of the ADC outputs, and so beat any linear receiver."""
 
-import math
+import warnings
 
 import torch
 from torch import Tensor, nn
 
 from .. import _checks
 from .._checks import Values
+from ..functional._adc import ADC
 from ..functional._csi import CSI
-from ..functional._detection import detect
-from ..functional._likelihood import probit_model, tempered, to_complex
-from ..functional._model import widest
+from ..functional._detection import detect, select
+from ..functional._likelihood import Signs, probit_model, tempered, to_complex
 from ..functional._qam import bits_per_symbol, checked_order, levels, spacing
 from ..functional._receivers import estimate_symbols
-from ..kernels.library import eager
-from ..kernels.product import matmul
+from ..kernels import eager, matmul, widest
+from ._trained import Trained
 
 
 def _linear_start(r: Tensor, csi: CSI, power: Values, noise_power: Values) -> Tensor:
@@ -22,12 +22,17 @@ def _linear_start(r: Tensor, csi: CSI, power: Values, noise_power: Values) -> Te
     return torch.cat([estimates.real, estimates.imag], -1)
 
 
-class MLDetector(nn.Module):
-    """Near-maximum-likelihood detection on ``prod Phi(sign sqrt(2 / noise) H sqrt(P) d)``.
+def _stacked(x: Tensor) -> Tensor:
+    return x.reshape(-1, *x.shape[-2:])
 
-    Newton steps from the BMMSE estimate find the continuous peak, a tree search around it proposes ``beam``
-    points, and a local search on the exact likelihood decides. The estimation error counts as noise of each
-    antenna. Called as any receiver, it returns constellation points ``[..., T, K]``. It has no gradient.
+
+class MLDetector(nn.Module):
+    """Near-maximum-likelihood detection on the product of the ADC cells' probabilities, for any ADC.
+
+    At one bit that is ``prod Phi(sign sqrt(2 / noise) H sqrt(P) d)``. Newton steps from a linear estimate find the
+    continuous peak, a tree search around it proposes ``beam`` points, and a local search on the exact likelihood
+    decides. The estimation error counts as noise of each antenna. Called as any receiver, it returns constellation
+    points ``[..., T, K]``. It has no gradient.
 
     Example:
         >>> h = td.channels.rayleigh(torch.ones(1, 1), 256, generator=torch.Generator())
@@ -47,15 +52,20 @@ class MLDetector(nn.Module):
     @eager
     @torch.no_grad()
     def _detect(self, r: Tensor, csi: CSI, power: Values, noise_power: Values, soft: bool) -> Tensor:
-        signs, matrix = probit_model(r, csi, power, noise_power)
-        start = _linear_start(r, csi, power, noise_power)
+        outputs, matrix = probit_model(r, csi, power, noise_power)
+        # The diagonal approximation has a closed form, and Newton's method forgets where it started.
+        start = _linear_start(r, csi._through(ADC(csi.adc.bits, csi.adc.kind, "diagonal")), power, noise_power)
         shape = (*start.shape[:-1], csi.h.shape[-1], bits_per_symbol(self.qam_order)) if soft else start.shape
         if start.numel() == 0:
             return start.new_empty(shape)
-        channels = zip(*(x.reshape(-1, *x.shape[-2:]) for x in (signs.sign(), matrix, start)), strict=True)
-        return torch.stack(
-            [detect(y, a, x, self.qam_order, self.newton_steps, self.beam, soft) for y, a, x in channels]
-        ).reshape(shape)
+        if isinstance(outputs, Signs):
+            if (outputs.signs.abs() - 1).abs().max() > 1e-2:
+                warnings.warn(
+                    "r is no output of 1-bit ADCs, so only its signs count; give the CSI its adc", stacklevel=2
+                )
+            outputs = Signs(outputs.signs.sign())
+        model = select(outputs, _stacked), _stacked(matrix), csi._coarseness(2 * csi.h.shape[-2])
+        return detect(*model, _stacked(start), self.qam_order, self.newton_steps, self.beam, soft).reshape(shape)
 
     def forward(self, r: Tensor, csi: CSI, power: Values, noise_power: Values) -> Tensor:
         return to_complex(self._detect(r, csi, power, noise_power, soft=False))
@@ -65,13 +75,14 @@ class MLDetector(nn.Module):
         return self._detect(r, csi, power, noise_power, soft=True)
 
 
-class UnfoldedDetector(nn.Module):
+class UnfoldedDetector(Trained):
     """A few trainable likelihood-gradient layers, in the manner of OBMNet and FBM-DetNet.
 
     From the BMMSE estimate, each layer steps along the gradient of a smoothed log-likelihood, scaled by the
     inverse of the channel's mean Fisher information, and then pulls the estimate toward the constellation.
     That scaling leaves only a few unit-free numbers per layer to learn, so one set of weights serves any
-    draw, B, M and K. Called as any receiver, it returns soft estimates ``[..., T, K]``.
+    draw, B, M and K. It warns of ADCs that it was not trained for. Called as any receiver, it returns soft estimates
+    ``[..., T, K]``.
 
     Example:
         >>> h = torch.ones(2, 8, 3, dtype=torch.complex64)
@@ -94,11 +105,12 @@ class UnfoldedDetector(nn.Module):
         self.prior = nn.Parameter(torch.ones(size))
 
     def forward(self, r: Tensor, csi: CSI, power: Values, noise_power: Values) -> Tensor:
-        signs, matrix = probit_model(r, csi, power, noise_power)
-        x, matrix = _linear_start(r, csi, power, noise_power), tempered(matrix, 30.0)
-        # The mean curvature of a sign's log-likelihood, and how much of it saturation has taken.
-        snr = matrix.square().sum(-1, keepdim=True) / 2
-        weighted = matrix * (2 / math.pi * (1 + 0.73 * snr).rsqrt())
+        model, coarse = probit_model(r, csi, power, noise_power), csi._coarseness(2 * csi.h.shape[-2])
+        self._meet(csi.adc)
+        x, (outputs, matrix) = _linear_start(r, csi, power, noise_power), tempered(*model, 30.0, coarse)
+        # The mean curvature of an output's log-likelihood, and how much of it saturation has taken.
+        snr = coarse * matrix.square().sum(-1, keepdim=True) / 2
+        weighted = matrix * (csi.adc._law.spread("gain", csi.h, 2 * csi.h.shape[-2]) ** 2 * (1 + 0.73 * snr).rsqrt())
         fisher = matmul(weighted.mT, matrix)
         saturation = (weighted * matrix * (snr / (1 + snr))).sum((-2, -1), True) / (
             1e-6 + (weighted * matrix).sum((-2, -1), True)
@@ -107,8 +119,7 @@ class UnfoldedDetector(nn.Module):
         inverse = torch.linalg.inv(fisher.to(widest(fisher))).to(fisher.dtype)
         points, move = levels(self.qam_order, x), torch.zeros_like(x)
         for layer in range(len(self.step)):
-            margin = self.offset[layer].addcmul(matmul(x, -self.steepness[layer] * matrix.mT), signs)
-            slope = nn.functional.softplus(margin.clamp_(min=-20)) * signs
+            slope = outputs.smooth_slope(x, matrix, self.steepness[layer], self.offset[layer])
             gradient = matmul(slope, matrix) / self.steepness[layer] - 2 * self.prior[layer] * x
             size = (2 * x.square().mean(-1, keepdim=True)).clamp(0.1, 3)
             step = self.step[layer] * size ** (self.stretch[layer] * saturation)

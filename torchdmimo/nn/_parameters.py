@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._checks import Values
-from ..kernels import library
+from ..kernels import define
 
 Shape = int | Sequence[int]
 
@@ -33,7 +33,7 @@ def _put_back(parameter: Tensor, low: Tensor | None, high: Tensor | None) -> Ten
     return inside
 
 
-_project = library.define("project(Tensor x, Tensor? low, Tensor? high) -> Tensor", _put_back, torch.clamp)
+_project = define("project(Tensor x, Tensor? low, Tensor? high) -> Tensor", _put_back, torch.clamp)
 
 
 def projected(parameter: Tensor, low: Tensor | None, high: Tensor | None) -> Tensor:

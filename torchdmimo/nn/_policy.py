@@ -6,9 +6,10 @@ from torch import Tensor, nn
 from .. import _checks
 from .._checks import Values
 from ..functional._csi import CSI, operating_point
-from ..functional._model import RECEIVERS
+from ..functional._decomposition import RECEIVERS
 from ..functional._sindr import sindr
-from ..kernels.product import matmul
+from ..kernels import matmul
+from ._trained import Trained
 
 _FEATURES = 7
 # SNRs below -80 dB are all alike.
@@ -40,12 +41,13 @@ class _Layer(nn.Module):
         return x + _linear(self.out, nn.functional.silu(heard.add_(matmul(x.mean(-3, True), of_ue))))
 
 
-class PowerPolicy(nn.Module):
+class PowerPolicy(Trained):
     """A graph network on the B x K links that gives ``(power, noise_power)`` within their bounds.
 
     Halfway through its layers it makes a first guess and is shown the SINDRs of ``receiver`` there.
     It is equivariant to the order of UEs and of RRHs, takes any B, M and K, and is free of units. Train it
     on an SINDR loss. A solver starts from its output with ``initial=policy(csi, max_power, noise_floor)``.
+    It warns of ADCs that it was not trained for.
 
     Example:
         >>> csi = td.CSI(torch.ones(3, 8, 2, dtype=torch.complex64))
@@ -64,26 +66,27 @@ class PowerPolicy(nn.Module):
         nn.init.zeros_(self.head.weight)
         nn.init.zeros_(self.head.bias)
 
-    def _decide(self, x: Tensor, snr: Tensor) -> tuple[Tensor, Tensor]:
+    def _decide(self, x: Tensor, snr: Tensor, coarse: Tensor | float) -> tuple[Tensor, Tensor]:
         """Powers over their caps and noise over its floor, as a correction to fractional power control and a
-        share of each RRH's received power."""
+        share of each RRH's received power. Finer ADCs need less."""
         to_power, to_dither = _linear(self.head, x).to(snr.dtype).unbind(-1)
         by_ue = snr.sum(-2)
         heard = by_ue > 1.01 * _FAINT * snr.shape[-2]
         level = (to_power.mean(-2) - by_ue.log() / 2).where(heard, -1e9)
         fraction = (level - level.amax(-1, True)).exp() * heard
         # A square, since with an exponential the gradient dies as soon as training favours no dither.
-        return fraction, 1 + (snr * fraction.unsqueeze(-2)).sum(-1) * (0.3 + to_dither.mean(-1)).square()
+        return fraction, 1 + (coarse * snr * fraction.unsqueeze(-2)).sum(-1) * (0.3 + to_dither.mean(-1)).square()
 
     def forward(self, csi: CSI, max_power: Values, noise_floor: Values) -> tuple[Tensor, Tensor]:
         cap, floor, _ = operating_point(csi, max_power, noise_floor, check=False)
         _checks.nonnegative("max_power", cap)
         _checks.nonnegative("noise_floor", floor, strict=True)
+        self._meet(csi.adc)
         antennas, ues = csi.h.shape[-2:]
         unit = cap.unsqueeze(-2) / floor.unsqueeze(-1)
         channel, error = csi.h * unit.sqrt().unsqueeze(-2), csi._white_error() * unit
         # Each link's SNR at full power, and what the other links of its RRH leak into it.
-        overlap = (channel.mH @ channel).abs() / antennas
+        overlap = matmul(channel.mH, channel).abs() / antennas
         snr = overlap.diagonal(dim1=-2, dim2=-1) + _FAINT
         leak = (overlap * (overlap / snr.unsqueeze(-1))).sum(-1) + _FAINT
         sizes = snr.new_full((), antennas), snr.new_full((), ues)
@@ -94,9 +97,9 @@ class PowerPolicy(nn.Module):
         for number, layer in enumerate(self.layers):
             if number == len(self.layers) // 2:
                 with torch.no_grad():
-                    power, noise = self._decide(x, snr)
-                    seen = _appraise(sindr(CSI(channel, error), power, noise, self.receiver), power, noise)
+                    power, noise = self._decide(x, snr, csi._coarseness())
+                    seen = _appraise(sindr(CSI(channel, error, adc=csi.adc), power, noise, self.receiver), power, noise)
                 x = x + _linear(self.feedback, seen.to(x.dtype))
             x = layer(x)
-        fraction, excess = self._decide(x, snr)
+        fraction, excess = self._decide(x, snr, csi._coarseness())
         return cap * fraction, floor * excess

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from .. import _files
+from ..nn._trained import TRAINED_ADCS
 from . import checkpoint
 
 _LOG = logging.getLogger("torchdmimo")
@@ -56,7 +57,8 @@ def adapt(content: dict[str, Any], task: torch.nn.Module, optimizer: torch.optim
     stored, own = content["state_dict"], task.state_dict()
     # Caps, floors and targets are buffers, and dither that is switched off is a frozen parameter.
     learned = {name for name, parameter in task.named_parameters() if parameter.requires_grad}
-    same_objective = stored.keys() == own.keys()
+    learned |= {name for name in stored if name.endswith(TRAINED_ADCS)}
+    same_objective = stored.keys() == own.keys() | learned
     if not same_objective:
         learned.discard("loss.multipliers")
     content["state_dict"] = own | {name: stored[name] for name in learned}

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .. import functional, nn
-from ..functional._link import random_labels
+from ..functional._random import random_labels
 from ..nn._losses import safe_log
 from ..optim._gradient import Lagrangian
 from ..optim._problem import scalars
@@ -38,7 +38,7 @@ class _SymbolLoss(torch.nn.Module):
         h = batch.h
         points = functional.qam_constellation(self.qam_order, h.dtype, h.device)
         labels = random_labels((len(h), self.symbols, h.shape[-1]), self.qam_order, h.device, batch.generator)
-        r = self.uplink(points[labels], h, power, noise, generator=batch.generator)
+        r = self.uplink(points[labels], h, power, noise, generator=batch.generator, csi=batch.csi)
         offset = receiver(r, batch.csi, power, noise).unsqueeze(-1) - points
         with torch.no_grad():
             sindr = functional.sindr(batch.csi, power, noise)
