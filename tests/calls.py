@@ -4,6 +4,7 @@ The network has N = 106 antennas, where both matrix-free engines iterate.
 """
 
 import copy
+import math
 from functools import cache, partial
 from types import SimpleNamespace
 
@@ -87,70 +88,101 @@ def _on_engine(engine):
     }
 
 
-CALLS = {name: call for engine in ENGINES for name, call in _on_engine(engine).items()} | {
-    "CSI": lambda x: fields(td.CSI(x.h, x.error_var)[None][0].to(torch.float64)),
-    "db_to_linear": lambda x: td.db_to_linear(x.gain),
-    "linear_to_db": lambda x: td.linear_to_db(x.gain),
-    "max_min_sindr": lambda x: solved(td.max_min_sindr(*point(x), "bmrc", initial=(x.power, x.noise))),
-    "min_power": lambda x: solved(td.min_power(point(x)[0], x.power, x.noise)),
-    "optim.Auto": partial(_max_min, method=optim.Auto(0)),
-    "optim.BCD": partial(_max_min, method=optim.BCD(3.0, theta_tolerance=0.7, fine_tune=False)),
-    "optim.Gradient": partial(_max_min, method=optim.Gradient(3, rounds=1)),
-    "optim.dither_rule": lambda x: optim.dither_rule(x.gain, x.noise, 2.0),
-    "functional.sindr error_cov": lambda x: F.sindr(*correlated(x)),
-    "functional.bussgang_gain": lambda x: F.bussgang_gain(*point(x)),
-    "functional.quantized_covariance": lambda x: F.quantized_covariance(*correlated(x)),
-    "functional.distortion_covariance": lambda x: F.distortion_covariance(*point(x)),
-    "functional.quantize": lambda x: F.quantize(x.y, x.noise, gradient="dither", generator=x.rng),
-    "functional.uplink": lambda x: F.uplink(x.symbols, x.h, x.power, x.noise, gradient="bussgang", generator=x.rng),
-    "functional.dft_pilots": lambda x: F.dft_pilots(6, 3),
-    "functional.estimation_error_var": lambda x: F.estimation_error_var(x.pilots, x.gain, x.power, x.noise),
-    "functional.estimate_channel": lambda x: fields(F.estimate_channel(x.r, x.pilots, x.gain, x.power, x.noise)),
-    "functional.acquire_csi": lambda x: fields(
-        F.acquire_csi(x.h, x.gain, x.power, x.noise, pilot_length=4, simultaneous=True, generator=x.rng)
-    ),
-    "functional.acquire_csi covariance": lambda x: fields(
-        F.acquire_csi(
-            x.h, x.gain, x.power, x.noise, pilot_length=3, simultaneous=True, covariance=x.error_cov, generator=x.rng
-        )
-    ),
-    "functional.qam_constellation": lambda x: F.qam_constellation(64),
-    "functional.qam_labels": lambda x: F.qam_labels(x.y),
-    "functional.qam_llr": lambda x: F.qam_llr(x.symbols, x.power),
-    "functional.simulate_link": lambda x: F.simulate_link(x.h, *point(x), max_symbols=300, generator=x.rng).ser,
-    "nn.Quantizer": lambda x: x.nn.quantizer(x.y),
-    "nn.Uplink": lambda x: x.nn.uplink(x.symbols, x.h, x.power, x.noise, generator=x.rng),
-    "nn.Bussgang": lambda x: x.nn.bussgang(*point(x)),
-    "nn.SINDR": lambda x: x.nn.sindr(*point(x)),
-    "nn.BMRC": lambda x: x.nn.bmrc(x.r, *point(x)),
-    "nn.BMMSE": lambda x: x.nn.bmmse(x.r, *point(x)),
-    "nn.MLDetector": lambda x: (x.nn.ml(x.r, *point(x)), x.nn.ml.llr(x.r, *point(x))),
-    "nn.UnfoldedDetector": lambda x: x.nn.unfolded(x.r, *point(x)),
-    "nn.PowerPolicy": lambda x: x.nn.policy(*point(x)),
-    "nn.TransmitPower": lambda x: x.nn.transmit(),
-    "nn.Dither": lambda x: x.nn.dither(),
-    "nn.MinPowerLoss": lambda x: x.nn.min_power(x.power, x.power),
-    "nn.MaxMinLoss": lambda x: x.nn.max_min(x.power),
-    "channels.rrh_grid": lambda x: channels.rrh_grid(5),
-    "channels.square_cluster": lambda x: channels.square_cluster(7.0, 3.0),
-    "channels.circle_cluster": lambda x: channels.circle_cluster(5),
-    "channels.random_drop": lambda x: channels.random_drop(3, generator=x.rng),
-    "channels.path_gain": lambda x: channels.path_gain(x.sites, x.users),
-    "channels.arrival_angle": lambda x: channels.arrival_angle(x.sites, x.users),
-    "channels.shadowing": lambda x: channels.shadowing(x.gain, 4.0, generator=x.rng),
-    "channels.rayleigh": lambda x: channels.rayleigh(x.gain, 4, generator=x.rng),
-    "channels.rician": lambda x: channels.rician(x.gain, x.angle, 4, 2.0, generator=x.rng),
-    "channels.local_scattering": lambda x: channels.local_scattering(x.gain, x.angle, 3, 0.2),
-    "channels.correlated_rayleigh": lambda x: channels.correlated_rayleigh(
-        channels.local_scattering(x.gain, x.angle, 3, 0.5), generator=x.rng
-    ),
-    "channels.noisy_estimate": lambda x: fields(channels.noisy_estimate(x.h, x.gain, 0.1, generator=x.rng)),
-    "sionna.from_ofdm": lambda x: td.sionna.from_ofdm(x.paths),
-    "sionna.from_cir": lambda x: td.sionna.from_cir(x.paths),
-    "sionna.from_flat": lambda x: td.sionna.from_flat(x.symbols, 2),
-    "sionna.equalize": lambda x: td.sionna.equalize(x.r, *point(x)),
-    "sionna.llr": lambda x: td.sionna.llr(x.r, *point(x)),
-}
+def _with_adc(adc):
+    def through(x, error):
+        return td.CSI(x.h, **{error: getattr(x, error)}, adc=adc), x.power, x.noise
+
+    def link(x):
+        csi = through(x, "error_var")[0]
+        r = F.uplink(x.symbols, x.h, x.power, x.noise, generator=x.rng, csi=csi)
+        return r, x.nn.unfolded(r, csi, x.power, x.noise), x.nn.ml(r, csi, x.power, x.noise)
+
+    return {
+        f"functional.rate {adc.bits}": lambda x: [
+            F.rate(*through(x, "error_var"), engine=e) for e in ("auto", "dense")
+        ],
+        f"functional.combiner_weights {adc.bits}": lambda x: F.combiner_weights(*through(x, "error_cov")),
+        f"functional.uplink {adc.bits}": link,
+    }
+
+
+CALLS = {name: call for engine in ENGINES for name, call in _on_engine(engine).items()}
+CALLS |= (
+    _with_adc(td.ADC(3))
+    | _with_adc(td.ADC([2, math.inf]))
+    | {
+        "ADC": lambda x: F.quantize(x.y, adc=td.ADC([4, 1], "lloyd_max")),
+        "CSI": lambda x: fields(td.CSI(x.h, x.error_var)[None][0].to(torch.float64)),
+        "db_to_linear": lambda x: td.db_to_linear(x.gain),
+        "linear_to_db": lambda x: td.linear_to_db(x.gain),
+        "max_min_sindr": lambda x: solved(td.max_min_sindr(*point(x), "bmrc", initial=(x.power, x.noise))),
+        "min_power": lambda x: solved(td.min_power(point(x)[0], x.power, x.noise)),
+        "optim.Auto": partial(_max_min, method=optim.Auto(0)),
+        "optim.BCD": partial(_max_min, method=optim.BCD(3.0, theta_tolerance=0.7, fine_tune=False)),
+        "optim.Gradient": partial(_max_min, method=optim.Gradient(3, rounds=1)),
+        "optim.dither_rule": lambda x: optim.dither_rule(x.gain, x.noise, 2.0),
+        "functional.sindr error_cov": lambda x: F.sindr(*correlated(x)),
+        "functional.bussgang_gain": lambda x: F.bussgang_gain(*point(x)),
+        "functional.quantized_covariance": lambda x: F.quantized_covariance(*correlated(x)),
+        "functional.distortion_covariance": lambda x: F.distortion_covariance(*point(x)),
+        "functional.quantize": lambda x: F.quantize(x.y, x.noise, gradient="dither", generator=x.rng),
+        "functional.uplink": lambda x: F.uplink(x.symbols, x.h, x.power, x.noise, gradient="bussgang", generator=x.rng),
+        "functional.dft_pilots": lambda x: F.dft_pilots(6, 3),
+        "functional.estimation_error_var": lambda x: F.estimation_error_var(x.pilots, x.gain, x.power, x.noise),
+        "functional.estimate_channel": lambda x: fields(F.estimate_channel(x.r, x.pilots, x.gain, x.power, x.noise)),
+        "functional.acquire_csi": lambda x: fields(
+            F.acquire_csi(x.h, x.gain, x.power, x.noise, pilot_length=4, simultaneous=True, generator=x.rng)
+        ),
+        "functional.acquire_csi covariance": lambda x: fields(
+            F.acquire_csi(
+                x.h,
+                x.gain,
+                x.power,
+                x.noise,
+                pilot_length=3,
+                simultaneous=True,
+                covariance=x.error_cov,
+                generator=x.rng,
+            )
+        ),
+        "functional.qam_constellation": lambda x: F.qam_constellation(64),
+        "functional.qam_labels": lambda x: F.qam_labels(x.y),
+        "functional.qam_llr": lambda x: F.qam_llr(x.symbols, x.power),
+        "functional.simulate_link": lambda x: F.simulate_link(x.h, *point(x), max_symbols=300, generator=x.rng).ser,
+        "nn.Quantizer": lambda x: x.nn.quantizer(x.y),
+        "nn.Uplink": lambda x: x.nn.uplink(x.symbols, x.h, x.power, x.noise, generator=x.rng),
+        "nn.Bussgang": lambda x: x.nn.bussgang(*point(x)),
+        "nn.SINDR": lambda x: x.nn.sindr(*point(x)),
+        "nn.BMRC": lambda x: x.nn.bmrc(x.r, *point(x)),
+        "nn.BMMSE": lambda x: x.nn.bmmse(x.r, *point(x)),
+        "nn.MLDetector": lambda x: (x.nn.ml(x.r, *point(x)), x.nn.ml.llr(x.r, *point(x))),
+        "nn.UnfoldedDetector": lambda x: x.nn.unfolded(x.r, *point(x)),
+        "nn.PowerPolicy": lambda x: x.nn.policy(*point(x)),
+        "nn.TransmitPower": lambda x: x.nn.transmit(),
+        "nn.Dither": lambda x: x.nn.dither(),
+        "nn.MinPowerLoss": lambda x: x.nn.min_power(x.power, x.power),
+        "nn.MaxMinLoss": lambda x: x.nn.max_min(x.power),
+        "channels.rrh_grid": lambda x: channels.rrh_grid(5),
+        "channels.square_cluster": lambda x: channels.square_cluster(7.0, 3.0),
+        "channels.circle_cluster": lambda x: channels.circle_cluster(5),
+        "channels.random_drop": lambda x: channels.random_drop(3, generator=x.rng),
+        "channels.path_gain": lambda x: channels.path_gain(x.sites, x.users),
+        "channels.arrival_angle": lambda x: channels.arrival_angle(x.sites, x.users),
+        "channels.shadowing": lambda x: channels.shadowing(x.gain, 4.0, generator=x.rng),
+        "channels.rayleigh": lambda x: channels.rayleigh(x.gain, 4, generator=x.rng),
+        "channels.rician": lambda x: channels.rician(x.gain, x.angle, 4, 2.0, generator=x.rng),
+        "channels.local_scattering": lambda x: channels.local_scattering(x.gain, x.angle, 3, 0.2),
+        "channels.correlated_rayleigh": lambda x: channels.correlated_rayleigh(
+            channels.local_scattering(x.gain, x.angle, 3, 0.5), generator=x.rng
+        ),
+        "channels.noisy_estimate": lambda x: fields(channels.noisy_estimate(x.h, x.gain, 0.1, generator=x.rng)),
+        "sionna.from_ofdm": lambda x: td.sionna.from_ofdm(x.paths),
+        "sionna.from_cir": lambda x: td.sionna.from_cir(x.paths),
+        "sionna.from_flat": lambda x: td.sionna.from_flat(x.symbols, 2),
+        "sionna.equalize": lambda x: td.sionna.equalize(x.r, *point(x)),
+        "sionna.llr": lambda x: td.sionna.llr(x.r, *point(x)),
+    }
+)
 
 
 def run(call, x):

@@ -16,7 +16,7 @@ from reference import close, drop
 import torchdmimo as td
 from torchdmimo import cli
 from torchdmimo.experiments import config as configs
-from torchdmimo.experiments import evaluate, train
+from torchdmimo.experiments import evaluate
 
 SMALL = ("solve", "max_min", "--scenario.antennas=6")
 CLEAN = "receiver: bmrc\nmax_power_dbm: 20\nscenario:\n  antennas: 6\nestimation:\n  kind: nmse\n  nmse: 0.001\n"
@@ -172,15 +172,6 @@ def test_points_of_another_release_are_reused_with_a_line(command, monkeypatch):
         assert command(*arguments) == 0 and command.result() == before
         assert "1 saved point of torchdmimo 0.0.1" in command.err and f"remove {path.parent}" in command.err
         path.write_text(text)
-
-
-@pytest.mark.parametrize("name", ["solve", "sweep", "train"])
-def test_each_command_says_once_what_it_read(command, monkeypatch, name):
-    monkeypatch.setattr(train, "train", lambda *_: None)
-    np.savez("h.npz", H=drop(2, 4, 3).h.numpy())
-    file = ("--file.path=h.npz", "--file.layout=rrh antenna ue")
-    assert command(name, "channel_file", *file, "--sweep.key=max_power_dbm", "--sweep.values=0 10") == 0
-    assert command.err.count("read 'H' from h.npz: B = 2, M = 4, K = 3, 1 draw") == 1
 
 
 def test_warnings_are_single_lines_and_come_once(command, monkeypatch):

@@ -110,7 +110,7 @@ def test_hard_networks_spoil_no_batch(method, dtype):
     assert least.feasible.tolist() == [True, False, True, False, True, False]
 
 
-def test_error_covariances_take_the_dense_path():
+def test_white_error_covariances_give_the_white_optimum():
     white = drop(2, 5, 2)
     correlated = td.CSI(white.h, error_cov=white.error_var[..., None, None] * torch.eye(5))
     for receiver in ("bmrc", "bmmse"):

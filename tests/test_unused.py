@@ -32,6 +32,7 @@ NETWORK = {
     "estimation.pilot_power_dbm": (-30, -20), "estimation.simultaneous": (False, True),
     "estimation.dither": (False, True), "file.error_layout": ("rrh ue", "ue rrh"), "file.ues": ([0], [1]),
     "solver.fractional_exponent": (0.2, 0.9), "draws": (1, 2), "max_power_dbm": (0, 10),
+    "adc.bits": (2, "inf"), "adc.kind": ("uniform", "lloyd_max"), "adc.distortion": ("exact", "diagonal"),
 }  # fmt: skip
 METHOD = {
     "receiver": ("bmrc", "bmmse"), "dither": (False, True), "solver.extra_starts": (0, 1), "solver.factor": (2, 3),
@@ -129,7 +130,8 @@ def test_every_key_declares_its_needs():
         {"scenario.layout": "circle", "scenario.ues": 1, "scenario.centre_distance": 30},
         {"scenario.rrhs": 1, "scenario.random_rrhs": True, "estimation.kind": "pilots"},
         {"scenario.rrh_positions": "high.csv", "scenario.ue_positions": [[1, 2, 0]], "scenario.layout": "random"},
-        {"scenario.gain_table": "gains.csv"},
+        {"scenario.gain_table": "gains.csv", "adc.bits": [3, "inf"]},
+        {"adc.bits": "inf", "estimation.kind": "pilots"},
         FILE,
         FILE | {"file.error_variable": "e", "file.error_layout": "rrh ue"},
         FILE | {"estimation.kind": "pilots", "file.ues": [1]},
@@ -245,9 +247,9 @@ def test_solve_warns_first_and_gives_the_same_numbers(command):
     assert command.result()["draws"] == command.result("plain")["draws"]
 
 
-def test_train_warns(command, monkeypatch):
-    monkeypatch.setattr(train, "train", lambda *_: None)
-    assert command("train", "policy", "--method=bcd", "--train.vary={seed: [1, 2]}") == 0
+def test_train_warns(command):
+    short = ("--train.steps=1", "--train.batch_size=2", "--train.test_draws=0")
+    assert command("train", "policy", *short, "--method=bcd", "--train.vary={seed: [1, 2]}") == 0
     assert [line.split(":")[0] for line in warned(command)] == [
         "method has no effect",
         "seed has no effect in train.vary",

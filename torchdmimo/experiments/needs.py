@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from .. import channels
 from .config import value_of
-from .schema import Config
+from .schema import UNQUANTISED, Config
 
 
 @dataclass(frozen=True)
@@ -104,6 +104,7 @@ _TRAINS_DITHER = Need(
 _SIMULATED = _SOLVING & _with("link.simulate", True)
 _STREAMED = _with("train.stream", True)
 _PILOTS = _with("estimation.kind", "pilots")
+_QUANTISED = Need("with adc.bits other than inf", lambda run: {*run.config.adc.bits} - {UNQUANTISED})
 _SEVERAL_UES = Need("with more than one UE", _several_ues)
 _GEOMETRY = _without("scenario.gain_table")
 _PLACED_RRHS = _without("scenario.rrh_positions")
@@ -129,6 +130,7 @@ NEEDS: dict[str, tuple[Need, ...]] = {
     "method": (_SOLVER,),
     "dither": (
         _OF_THE_PROBLEM,
+        _QUANTISED | _with("method", "gradient") | _given("solver.policy") | _TRAINING,
         _with("method", "auto", "bcd", "gradient") | _given("solver.policy") | _TRAINS_DITHER,
     ),
     "max_power_dbm": (),
@@ -191,13 +193,17 @@ NEEDS: dict[str, tuple[Need, ...]] = {
     "file.skip_bad_draws": (),
     "file.error_variable": (),
     "file.error_layout": (_given("file.error_variable"),),
+    "adc": (),
+    "adc.bits": (),
+    "adc.kind": (Need("with adc.bits from 2 to 8", lambda run: {*run.config.adc.bits} - {1, UNQUANTISED}),),
+    "adc.distortion": (_QUANTISED,),
     "estimation": (),
     "estimation.kind": (),
     "estimation.nmse": (_with("estimation.kind", "nmse"),),
     "estimation.pilot_length": (_PILOTS,),
     "estimation.pilot_power_dbm": (_PILOTS,),
     "estimation.simultaneous": (_PILOTS, _SEVERAL_UES),
-    "estimation.dither": (_PILOTS,),
+    "estimation.dither": (_PILOTS, _QUANTISED, _with("adc.distortion", "exact")),
     "solver": (),
     "solver.extra_starts": (_SOLVER, _with("method", "auto"), _with("solver.search", True)),
     "solver.search": (_SOLVER, _with("method", "auto")),
@@ -233,6 +239,15 @@ NEEDS: dict[str, tuple[Need, ...]] = {
         Need(
             "where sweep.values are numbers",
             lambda run: all(type(value) in (int, float) for value in value_of(run.config, "sweep.values") or ()),
+        ),
+    ),
+    "sweep.log_y": (
+        Need(
+            "for the metric min_sindr",
+            lambda run: (
+                value_of(run.config, "sweep.metric") == "min_sindr"
+                or not (value_of(run.config, "sweep.metric") or run.config.link.simulate or run.config.target_sindr)
+            ),
         ),
     ),
     "sweep.quick": (),

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from .. import _checks, _files, channels, functional
 from ..channels._load import Stored, read_channels
-from ..functional._csi import CSI
+from ..functional._adc import ADC
+from ..functional._csi import CSI, stack
 from .schema import MAX_ANTENNAS, MAX_NODES, Config, File, Scenario
 
 # The independent random streams. Their numbers are part of what a seed means, so only append.
@@ -95,6 +96,8 @@ class Network:
                 f"{sizes} is over the limits of {MAX_NODES} RRHs or UEs and {MAX_ANTENNAS:,} antennas; choose file.ues"
             )
         self.floor = 10 ** (self._each("noise_floor_dbm", config.noise_floor_dbm, self.rrhs, "RRHs") / 10)
+        bits = self._each("adc.bits", [float(bits) for bits in config.adc.bits], self.rrhs, "RRHs").tolist()
+        self.adc = ADC(bits if len(set(bits)) > 1 else bits[0], config.adc.kind, config.adc.distortion)
         cap, target = config.max_power_dbm, config.target_sindr
         self.cap = None if cap is None else 10 ** (self._each("max_power_dbm", cap, self.ues, "UEs") / 10)
         self.target = None if target is None else self._each("target_sindr", target, self.ues, "UEs")
@@ -175,15 +178,15 @@ class Network:
             known = self._recall(self.stored, rows)
             h, gain = known.h, known.gain
         if estimation.kind == "perfect":
-            return Draws(h, known)
+            return Draws(h, known._through(self.adc))
         if estimation.kind == "nmse":
-            return Draws(h, channels.noisy_estimate(h, gain, estimation.nmse, generator=rng))
+            return Draws(h, channels.noisy_estimate(h, gain, estimation.nmse, generator=rng, adc=self.adc))
         pilot_dbm = estimation.pilot_power_dbm
         power = self.cap if pilot_dbm is None else 10 ** (pilot_dbm / 10)
         assert power is not None
         csi = functional.acquire_csi(
             h, gain, power, self.floor, pilot_length=estimation.pilot_length, simultaneous=estimation.simultaneous,
-            dither=estimation.dither, covariance=covariance, generator=rng,
+            dither=estimation.dither, covariance=covariance, generator=rng, adc=self.adc,
         )  # fmt: skip
         return Draws(h, csi)
 
@@ -193,6 +196,4 @@ class Network:
         parts = [
             self.sample([row], generator(self.config.seed, stream, n)) for row, n in zip(rows, numbers, strict=True)
         ]
-        fields = [{name: x for name, x, _ in part.csi._expand((1,))._fields()} for part in parts]
-        joined = {name: torch.cat([one[name] for one in fields]) for name in fields[0]}
-        return Draws(torch.cat([part.h for part in parts]), CSI(**joined))
+        return Draws(torch.cat([part.h for part in parts]), stack([part.csi[0] for part in parts]))

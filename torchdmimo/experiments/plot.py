@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib.figure import Figure
 
 from .. import _files
 from .report import Point, summarise
-from .schema import Sweep
+from .schema import UNQUANTISED, Sweep
 
 _LABELS = {
     "min_sindr": "Least SINDR", "sum_power_dbm": "Sum power [dBm]", "max_ser": "SER of the worst UE",
@@ -30,6 +31,8 @@ def _draw(sweep: Sweep, metric: str, points: list[Point]) -> Figure:
     axes, rate = figure.subplots(), metric not in ("min_sindr", "sum_power_dbm")
     numeric = all(isinstance(v, int | float) and not isinstance(v, bool) for v in sweep.values)
     x = sweep.values if numeric else list(range(len(sweep.values)))
+    # Resolutions that end with no ADC at all are evenly spaced, but still joined.
+    joined = numeric or all(type(v) is int or v == UNQUANTISED for v in sweep.values)
     colours: dict[str, str] = {}
     lines = {}
     for label in dict.fromkeys(point.curve for point in points):
@@ -49,19 +52,20 @@ def _draw(sweep: Sweep, metric: str, points: list[Point]) -> Figure:
         )
         style = _STYLES[curve[0].config.method] | ({} if len(x) <= 16 else {"marker": ""})
         (lines[label],) = axes.plot(
-            x, mean, color=colour, linewidth=1.3, **style if numeric else {"marker": "o", "linestyle": ""}
+            x, mean, color=colour, linewidth=1.3, **style if joined else {"marker": "o", "linestyle": ""}
         )
-        if numeric:
+        if joined:
             axes.fill_between(x, low, high, color=colour, alpha=0.1, linewidth=0)
         else:
             axes.vlines(x, low, high, color=colour)
-    if rate and any(math.isfinite(y) for line in lines.values() for y in list(line.get_ydata())):  # type: ignore[arg-type]
+    drawn = any(np.isfinite(line.get_ydata()).any() for line in lines.values())
+    if drawn and (rate or (sweep.log_y and metric == "min_sindr")):
         axes.set_yscale("log")
     if sweep.log_x and numeric:
         axes.set_xscale("log")
         axes.minorticks_off()
     if sweep.log_x or not numeric:
-        axes.set_xticks(x, [str(value) for value in sweep.values], parse_math=False)
+        axes.set_xticks(x, ["\N{INFINITY}" if v == UNQUANTISED else str(v) for v in sweep.values], parse_math=False)
     axes.set_xlabel(sweep.x_label or sweep.key, parse_math=False)
     axes.set_ylabel(sweep.y_label or _LABELS[metric], parse_math=False)
     axes.set_title(sweep.title or "", parse_math=False, fontsize=11)

@@ -1,13 +1,17 @@
 """Every config key, with its type, bounds and default. Defaults are the paper's main setup."""
 
+import math
 import unicodedata
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+from ..functional._adc import DISTORTIONS, MOST_BITS
+from ..kernels import KINDS
 from . import lists
 
 VERSION = 1
+UNQUANTISED = "inf"
 MAX_ANTENNAS, MAX_NODES, MAX_DRAWS = 1 << 20, 4096, 1_000_000
 
 
@@ -31,6 +35,38 @@ def _folded(value: Any) -> Any:
     return unicodedata.normalize("NFKC", value).strip().lower().replace("-", "_") if isinstance(value, str) else value
 
 
+def _spelled(value: Any) -> Any:
+    """Infinity as a word, at any depth, since JSON has no such number."""
+    if isinstance(value, dict):
+        return {key: _spelled(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_spelled(item) for item in value]
+    return UNQUANTISED if value == math.inf else value
+
+
+def _bits(value: Any) -> Any:
+    found = []
+    for item in _listed(_spelled(lists.values(value))):
+        word = str(_folded(item)).removesuffix(".0")
+        if word in (UNQUANTISED, ".inf", "infinity", "math.inf", "\N{INFINITY}"):
+            found.append(UNQUANTISED)
+        elif word.isdecimal() and 1 <= int(word) <= MOST_BITS:
+            found.append(word)
+        else:
+            raise ValueError(f"each is a whole number from 1 to {MOST_BITS}, or inf for no ADC")
+    return [word if word == UNQUANTISED else int(word) for word in found]
+
+
+def _one_of(options: tuple[str, ...]) -> AfterValidator:
+    def check(value: str) -> str:
+        if value not in options:
+            raise ValueError(f"input should be {' or '.join(map(repr, options))}")
+        return value
+
+    return AfterValidator(check)
+
+
+_SPELLED = BeforeValidator(_spelled)
 _ANY_CASE = BeforeValidator(_folded)
 _DIGITS = BeforeValidator(lambda value: int(value) if isinstance(value, str) and value.isdecimal() else value)
 _LISTED = BeforeValidator(_listed)
@@ -89,6 +125,12 @@ class File(Section):
     error_layout: str | None = None
 
 
+class Adc(Section):
+    bits: Annotated[list[int | str], BeforeValidator(_bits), Field(min_length=1)] = Field(default=[1])
+    kind: Annotated[str, _ANY_CASE, _one_of(tuple(KINDS))] = "uniform"
+    distortion: Annotated[str, _ANY_CASE, _one_of(DISTORTIONS)] = "exact"
+
+
 class Estimation(Section):
     kind: Annotated[Literal["perfect", "nmse", "pilots"], _ANY_CASE] = "perfect"
     nmse: Annotated[Linear, Field(lt=1)] = 0.04
@@ -120,14 +162,15 @@ class Link(Section):
 
 class Sweep(Section):
     key: str
-    values: Annotated[list[Any], Field(min_length=1, max_length=10_000)]
-    curves: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    values: Annotated[list[Any], _SPELLED, Field(min_length=1, max_length=10_000)]
+    curves: Annotated[dict[str, dict[str, Any]], _SPELLED] = Field(default_factory=dict)
     metric: Annotated[Literal["min_sindr", "sum_power_dbm", "max_ser", "mean_ser", "mean_ber"], _ANY_CASE] | None = None
     title: str | None = None
     x_label: str | None = None
     y_label: str | None = None
     log_x: bool = False
-    quick: dict[str, Any] = Field(default_factory=dict)
+    log_y: bool = False
+    quick: Annotated[dict[str, Any], _SPELLED] = Field(default_factory=dict)
 
 
 class Train(Section):
@@ -140,7 +183,7 @@ class Train(Section):
     validate_every: Count = 100
     validation_batches: Count = 1
     test_draws: Annotated[Whole, Field(le=MAX_DRAWS)] = 16
-    vary: dict[str, Annotated[list[Any], Field(min_length=1)]] = Field(default_factory=dict)
+    vary: dict[str, Annotated[list[Any], _SPELLED, Field(min_length=1)]] = Field(default_factory=dict)
     symbols: Count = 256
     gradient: Annotated[Literal["straight_through", "bussgang", "dither"], _ANY_CASE] = "dither"
     layers: Annotated[Count, Field(le=64)] = 4
@@ -164,6 +207,7 @@ class Config(Section):
     tensorboard: bool = False
     scenario: Scenario = Scenario()
     file: File | None = None
+    adc: Adc = Adc()
     estimation: Estimation = Estimation()
     solver: Solver = Solver()
     link: Link = Link()

@@ -26,6 +26,7 @@ _INCIDENTAL = (
     "sweep.x_label",
     "sweep.y_label",
     "sweep.log_x",
+    "sweep.log_y",
 )
 _OUTPUTS = (
     "result.json",

@@ -10,9 +10,9 @@ from torch import Tensor
 from .. import _checks
 from .._checks import Values
 from ..functional._csi import CSI, require_csi
-from ..functional._model import RECEIVERS
+from ..functional._decomposition import RECEIVERS
 from ..functional._sindr import sindr
-from ..kernels.library import eager
+from ..kernels import eager
 from ._auto import Auto
 from ._bcd import BCD
 from ._gradient import Gradient

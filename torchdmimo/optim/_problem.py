@@ -7,12 +7,11 @@ import torch
 from torch import Tensor
 
 from ..functional._csi import CSI
-from ..functional._model import Model, pick_engine, widest
-from ..functional._sindr import with_weights
-from ..kernels import fused, layout
+from ..functional._jacobian import Evaluator
+from ..kernels import widest
 
-# With no cap, powers stop where the weakest link has an SNR of 40 dB, or the strongest one 120 dB. Any
-# power stops at the second.
+# With no cap, powers stop where the weakest link is 40 dB into saturation, or the strongest one has an SNR of 120 dB.
+# Any power stops at the second.
 _WEAKEST_SNR, _STRONGEST_SNR = 1e4, 1e12
 
 
@@ -51,6 +50,7 @@ class Problem:
         served: ``[P, K]`` UEs that take part. The rest are blocked, capped at zero or ask for nothing; they
             send nothing, whatever power a method gives them.
         snr: ``[P, B, K]`` per-antenna SNR at unit power and no dither; zero for UEs not served.
+        drive: the same times each RRH's distortion over that of one bit. Near 1, distortion overtakes the noise.
         cap: ``[P, K]`` finite and positive upper bounds on the powers.
         evaluations: ``[P]`` SINDR evaluations so far.
     """
@@ -79,7 +79,8 @@ class Problem:
         self.target = target.where(self.served, 1)
         self.snr = (heard + wide._white_error()) / self.floor.unsqueeze(-1) * self.served.unsqueeze(-2)
         self.strongest = self.snr.amax(-2).where(self.served, 1)
-        weakest = self.snr.where(self.snr > 0, torch.inf).amin((-2, -1)).unsqueeze(-1)
+        self.drive = self.snr * wide._coarseness()
+        weakest = self.drive.where(self.snr > 0, torch.inf).amin((-2, -1)).unsqueeze(-1)
         limit = _STRONGEST_SNR / self.strongest
         self.capped = cap.isfinite()
         self.cap = torch.minimum(cap.where(self.capped, _WEAKEST_SNR / weakest), limit).where(self.served, 1)
@@ -92,12 +93,16 @@ class Problem:
             )
         self.everyone = torch.arange(len(cap), device=cap.device)
         self.evaluations = torch.zeros_like(self.everyone)
-        self._fused = (wide.h, wide._white_error().expand_as(heard)) if pick_engine(csi, "auto") == "fused" else None
+        self._evaluator = Evaluator(csi, receiver)
         self._step = 0
 
     def received(self, power: Tensor) -> Tensor:
         """``[..., P, B]`` per-antenna SNR of all UEs together, without dither."""
         return (self.snr * power.unsqueeze(-2)).sum(-1)
+
+    def saturation(self, power: Tensor) -> Tensor:
+        """``[..., P, B]`` the drive of all UEs together."""
+        return (self.drive * power.unsqueeze(-2)).sum(-1)
 
     def ratio(self, index: Tensor, sindr: Tensor) -> Tensor:
         """SINDR over target, and infinite for UEs that are not served."""
@@ -113,41 +118,9 @@ class Problem:
     def evaluate(
         self, index: Tensor, power: Tensor, noise: Tensor, warm: Tensor | None = None, jacobian: bool = False
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The SINDR of problems ``index``, a state to pass as ``warm`` nearby, and, if asked, the Jacobian
-        ``[., K, K + B]`` of its logarithm by those of the powers and the noise."""
+        """See :class:`Evaluator`."""
         self.evaluations.index_add_(0, index, torch.ones_like(index))
-        power = power * self.served[index]
-        if self._fused is None:
-            sindr, slope = self._by_autograd(index, power, noise, jacobian)
-            state = power.new_empty(len(index), 0)
-        else:
-            point, mmse = (
-                (self._fused[0][index], self._fused[1][index], power, noise),
-                self.receiver == "bmmse",
-            )
-            tolerance = layout.tolerance(True) if self.single else 1e-11
-            sindr, state, _ = fused.evaluate(point, mmse, self.single, tolerance, warm if mmse else None)
-            scale = (1 / sindr).where(sindr > 0, 0)
-            slope = torch.cat(fused.jacobian(point, mmse, self.single, state, scale), -1) if jacobian else sindr
-        return sindr, state, slope * torch.cat([power, noise], -1).unsqueeze(-2) if jacobian else slope
-
-    def _by_autograd(self, index: Tensor, power: Tensor, noise: Tensor, jacobian: bool) -> tuple[Tensor, Tensor]:
-        size = self.csi.h.shape[-3] * self.csi.h.shape[-2]
-        step = len(index) if self.csi.error_cov is None else max(1, (1 << 22) // size**2)
-        values, slopes = [], []
-        for members, point in zip(index.split(step), torch.cat([power, noise], -1).split(step), strict=True):
-            with torch.set_grad_enabled(jacobian):
-                model = Model(self.csi[members], *point.requires_grad_().split([power.shape[-1], noise.shape[-1]], -1))
-                if model.engine == "dense":
-                    model.matrix()
-                with torch.set_grad_enabled(jacobian and self.receiver == "bmrc"):
-                    w = model.combiner(self.receiver)
-                sindr = with_weights(model, w)
-                totals = sindr.where(sindr > 0, 1).log().sum(0).unbind() if jacobian else ()
-            values.append(sindr.detach())
-            rows = [torch.autograd.grad(total, point, retain_graph=True)[0] for total in totals]
-            slopes.append(torch.stack(rows, -2) if jacobian else values[-1])
-        return torch.cat(values), torch.cat(slopes)
+        return self._evaluator(index, power * self.served[index], noise, warm, jacobian)
 
     def log(self, index: Tensor, power: Tensor, noise: Tensor, sindr: Tensor, rank: Tensor | None = None) -> None:
         """Write the first problem's iterate, or of several the one of least ``rank``."""

@@ -16,14 +16,14 @@ def balanced(problem: Problem, exponent: float = 1.0) -> Tensor:
 
 
 def matched_dither(problem: Problem, power: Tensor, level: Tensor | float = 1.0) -> Tensor:
-    """Noise over the floor that holds each RRH's per-antenna SNR down to ``1 / level``."""
-    received = problem.received(power)
+    """Noise over the floor that holds each RRH's saturation down to ``1 / level``."""
+    received = problem.saturation(power)
     return (level * received).clamp(min=1) if problem.dither else torch.ones_like(received)
 
 
 def tier_powers(problem: Problem, power: Tensor) -> Tensor:
-    """``[tiers, P, K]`` multiples of ``power`` that bring an RRH to 0 dB, from the nearest to the farthest."""
-    received = problem.received(power).sort(-1, descending=True).values
+    """``[tiers, P, K]`` multiples of ``power`` that begin to saturate an RRH, from the nearest to the farthest."""
+    received = problem.saturation(power).sort(-1, descending=True).values
     received = received.where(received > 0, received[:, :1]).clamp(min=1e-300)
     ranks = torch.linspace(0, received.shape[-1] - 1, min(_TIERS, received.shape[-1]), device=power.device)
     return (power / received[:, ranks.round().long()].T.unsqueeze(-1)).minimum(problem.cap)
@@ -44,7 +44,7 @@ def _scattered(problem: Problem, count: int, top: bool) -> Tensor:
     tiers = tier_powers(problem, balanced(problem))
     bottom, ceiling = (
         tiers[0],
-        problem.cap.minimum(1e2 / problem.snr.where(problem.snr > 0, torch.inf).amin(-2).clamp(max=1e300)),
+        problem.cap.minimum(1e2 / problem.drive.where(problem.snr > 0, torch.inf).amin(-2).clamp(max=1e300)),
     )
     share = (1.0 if top else level.unsqueeze(-1)) + 0.9 * (by_ue - (0.8 if top else 0.5))
     power = (bottom * (ceiling / bottom).clamp(min=10) ** share).minimum(problem.cap)
