@@ -59,6 +59,20 @@ def test_stored_models_give_their_stored_outputs():
     assert torch.allclose(torch.cat(setting()), case["setting"], atol=0)
 
 
+def test_pickled_objects_of_the_first_release_work_with_one_bit():
+    stored = torch.load(STORED / "objects.pt", weights_only=False)
+    csi, modules, r = stored["csi"], stored["modules"], stored["r"]
+    assert csi.adc == csi[0].adc == td.ADC(1) and len(csi) == 2 and stored["solution"].feasible.all()
+    point = csi, modules["power"](), modules["dither"]()
+    close(modules["sindr"](*point), stored["sindr"], 1e-5)
+    for name in ("bmmse", "ml", "unfolded"):
+        close(modules[name](r, *point), stored[name], 1e-4)
+    close(torch.cat(modules["policy"](csi, 10.0, 1.0), -1), stored["policy"], 1e-4)
+    assert torch.equal(modules["quantizer"](r), r) and modules["uplink"](stored["ml"], csi.h, 1.0, 1.0).shape == r.shape
+    with pytest.warns(UserWarning, match="trained for 1-bit"):
+        modules["policy"](td.CSI(csi.h, adc=td.ADC(2)), 10.0, 1.0)
+
+
 def test_newer_formats_are_refused_with_advice(tmp_path):
     content = torch.load(STORED / "detector.ckpt")
     content["torchdmimo"]["version"] = 2
