@@ -1,9 +1,17 @@
-"""The benchmark's yardstick: the paper's equations typed plainly in dense PyTorch, and a stopwatch."""
+"""The benchmark's yardsticks: the paper's equations in plain dense PyTorch, the first release, and a stopwatch."""
 
+import importlib.util
+import io
 import math
 import statistics
+import subprocess
+import sys
+import tarfile
 import time
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,6 +20,7 @@ import torchdmimo as td
 
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 CAP, FLOOR = td.db_to_linear(25.0), td.db_to_linear(-95.0)
+RELEASE = "9685b8d"
 Point = tuple[Tensor, Tensor, Tensor, Tensor]  # h, error_var, power, noise_power
 
 
@@ -34,6 +43,29 @@ def library_sindr(h: Tensor, error_var: Tensor, power: Tensor, noise: Tensor, re
     return td.functional.sindr(td.CSI(h, error_var), power, noise, receiver)
 
 
+@cache
+def release() -> Any:
+    """The first release as the package ``released``, from this checkout's history; None without that history."""
+    root = Path(__file__).parents[1]
+    folder = root / "build" / f"release-{RELEASE}"
+    if not folder.exists():
+        archive = subprocess.run(["git", "archive", RELEASE, "torchdmimo"], cwd=root, capture_output=True)
+        if archive.returncode:
+            return None
+        tarfile.TarFile(fileobj=io.BytesIO(archive.stdout)).extractall(folder, filter="data")
+        # Two packages in one process cannot share a namespace of operators.
+        library = folder / "torchdmimo/kernels/library.py"
+        library.write_text(library.read_text().replace("torchdmimo", "released"))
+    spec: Any = importlib.util.spec_from_file_location("released", folder / "torchdmimo/__init__.py")
+    sys.modules["released"] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(sys.modules["released"])
+    return sys.modules["released"]
+
+
+def released_sindr(h: Tensor, error_var: Tensor, power: Tensor, noise: Tensor, receiver: str) -> Tensor:
+    return release().functional.sindr(release().CSI(h, error_var), power, noise, receiver)
+
+
 def main_setup(
     antennas: int, ues: int = 4, batch: tuple[int, ...] = (), double: bool = False, seed: int = 0
 ) -> tuple[Tensor, td.CSI]:
@@ -44,6 +76,16 @@ def main_setup(
     gain = gain.to(DEVICE, torch.float64 if double else torch.float32)
     h = td.channels.rayleigh(gain, antennas, generator=generator)
     return h, td.channels.noisy_estimate(h, gain, 0.04, generator=generator)
+
+
+def correlated_setup(rrhs: int, antennas: int, ues: int, seed: int = 0) -> td.CSI:
+    """UEs dropped over the main setup's area, with local scattering. The error has 0.04 of each covariance."""
+    generator = torch.Generator().manual_seed(seed)
+    places = td.channels.rrh_grid(rrhs, 100 / (math.isqrt(rrhs) - 1)), td.channels.random_drop(ues, generator=generator)
+    gain = td.channels.path_gain(*places).to(DEVICE)
+    covariance = td.channels.local_scattering(gain, td.channels.arrival_angle(*places), antennas, math.radians(10))
+    h = td.channels.correlated_rayleigh(0.96 * covariance, generator=generator)
+    return td.CSI(h, error_cov=0.04 * covariance, gain=gain)
 
 
 def operating_point(csi: td.CSI, saturated: bool = False) -> Point:
@@ -59,25 +101,32 @@ def operating_point(csi: td.CSI, saturated: bool = False) -> Point:
     return csi.h, csi.error_var, power, noise.clamp(min=FLOOR)
 
 
+def race(*actions: Callable[[int], object], budget: float = 0.5, least: int = 3) -> list[float]:
+    """The median time of each ``action(i)`` for rising ``i``, after one call that is not timed.
+
+    They take turns, so that a machine whose speed drifts treats them alike.
+    """
+    times: list[list[float]] = [[] for _ in actions]
+    while len(times[0]) <= least or sum(sum(own[1:]) for own in times) < budget * len(actions):
+        for action, own in zip(actions, times, strict=True):
+            start = time.perf_counter()
+            action(len(own))
+            if DEVICE.type == "cuda":
+                torch.cuda.synchronize()
+            own.append(time.perf_counter() - start)
+    return [statistics.median(own[1:]) for own in times]
+
+
 def seconds(action: Callable[[int], object], budget: float = 0.5, least: int = 3) -> float:
-    """The median time of ``action(i)`` for rising ``i``, after one call that is not timed."""
-    action(0)
-    times: list[float] = []
-    while len(times) < least or sum(times) < budget:
-        start = time.perf_counter()
-        action(len(times) + 1)
-        if DEVICE.type == "cuda":
-            torch.cuda.synchronize()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times)
+    return race(action, budget=budget, least=least)[0]
 
 
-def with_gradient(function: Callable[..., Tensor], points: list[Point], receiver: str, budget: float = 0.5) -> float:
-    """Seconds for the SINDR and its gradient by powers and noise. Calls share nothing and take turns at the draws."""
+def with_gradient(function: Callable[..., Tensor], points: list[Point], receiver: str) -> Callable[[int], object]:
+    """The SINDR and its gradient by powers and noise. Calls share nothing and take turns at the draws."""
 
     def call(i: int) -> object:
-        h, error_var, power, noise = points[i % len(points)]
+        h, error, power, noise = points[i % len(points)]
         power, noise = power.detach().requires_grad_(), noise.detach().requires_grad_()
-        return torch.autograd.grad(function(h, error_var, power, noise, receiver).sum(), (power, noise))
+        return torch.autograd.grad(function(h, error, power, noise, receiver).sum(), (power, noise))
 
-    return seconds(call, budget)
+    return call

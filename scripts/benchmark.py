@@ -1,10 +1,11 @@
-"""Measure speed and memory against plain dense PyTorch, as Markdown: ``python scripts/benchmark.py [PART ...]``."""
+"""Measure speed and memory against their rivals, as Markdown: ``python scripts/benchmark.py [PART ...]``."""
 
 import argparse
 import itertools
 import math
 import os
 import platform
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -12,69 +13,108 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import torch
 from baseline import (
     CAP,
     DEVICE,
     FLOOR,
+    Point,
+    correlated_setup,
     dense_sindr,
     library_sindr,
     main_setup,
     operating_point,
+    race,
+    release,
+    released_sindr,
     seconds,
     with_gradient,
 )
 
 import torchdmimo as td
-from torchdmimo.kernels import fused, layout
+from torchdmimo import kernels
+from torchdmimo.kernels.backends import cpu
 
-Row = tuple[str, str, str, str]
-
-
-def _compared(work: str, ours: float, theirs: float) -> Row:
-    return work, f"{ours * 1e3:,.2f} ms", f"{theirs * 1e3:,.1f} ms", f"{theirs / ours:,.1f}"
+Row = tuple[str, ...]  # the work, ours, the rival, the ratio, and the ratio against the release
 
 
-def _pair(
-    receiver: str,
-    antennas: int,
-    ues: int = 4,
-    batch: tuple[int, ...] = (),
-    double: bool = False,
-    saturated: bool = False,
-    budget: float = 1.0,
-) -> tuple[float, float]:
-    points = [operating_point(main_setup(antennas, ues, batch, double, seed)[1], saturated) for seed in range(4)]
-    return with_gradient(library_sindr, points, receiver, budget), with_gradient(dense_sindr, points, receiver, budget)
+def _compared(work: str, ours: float, theirs: float, released: float | None = None) -> Row:
+    against = "" if released is None else f"{released / ours:.2f}"
+    return work, f"{ours * 1e3:,.2f} ms", f"{theirs * 1e3:,.1f} ms", f"{theirs / ours:,.1f}", against
+
+
+def _points(antennas: int, ues: int = 4, batch: Any = (), double: bool = False, saturated: bool = False) -> list[Point]:
+    return [operating_point(main_setup(antennas, ues, batch, double, seed)[1], saturated) for seed in range(4)]
+
+
+def _times(receiver: str, points: list[Point], budget: float = 1.0) -> list[float]:
+    """Ours, dense PyTorch's and, if it is to be had, the release's."""
+    functions = [library_sindr, released_sindr] if release() else [library_sindr]
+    ours, *released = race(*(with_gradient(f, points, receiver) for f in functions), budget=budget, least=8)
+    return [ours, seconds(with_gradient(dense_sindr, points, receiver), budget), *released]
 
 
 def sindr() -> Iterator[Row]:
     for antennas, receiver in itertools.product((256, 1024), ("bmrc", "bmmse")):
-        yield _compared(f"{receiver.upper()} SINDR and gradient, N = {4 * antennas:,}", *_pair(receiver, antennas))
+        work = f"{receiver.upper()} SINDR and gradient, N = {4 * antennas:,}"
+        yield _compared(work, *_times(receiver, _points(antennas)))
+    yield _compared("BMMSE, N = 4,096, saturated", *_times("bmmse", _points(1024, saturated=True)))
     for receiver in ("bmrc", "bmmse"):
-        yield _compared(f"{receiver.upper()}, N = 1,024, complex128", *_pair(receiver, 256, double=True))
-        yield _compared(f"{receiver.upper()}, N = 1,024, saturated", *_pair(receiver, 256, saturated=True))
+        yield _compared(f"{receiver.upper()}, N = 1,024, complex128", *_times(receiver, _points(256, double=True)))
+        yield _compared(f"{receiver.upper()}, N = 1,024, saturated", *_times(receiver, _points(256, saturated=True)))
+
+
+def adc() -> Iterator[Row]:
+    def through(adc: td.ADC, h: Any, error: Any, *rest: Any) -> Any:
+        return td.functional.sindr(td.CSI(h, error, adc=adc), *rest)
+
+    cases: list[Any] = [(3, False), (3, True), (8, False), ([3, 1, 1, math.inf], False)]
+    for bits, saturated in cases:
+        points = _points(256, saturated=saturated)
+        times = race(*(with_gradient(partial(through, td.ADC(b)), points, "bmmse") for b in (bits, 1)))
+        yield _compared(f"BMMSE, N = 1,024{', saturated' * saturated}, bits = {bits}, against 1 bit", *times)
+
+
+def correlated() -> Iterator[Row]:
+    def on(library: Any, engine: str, h: Any, error_cov: Any, *rest: Any) -> Any:
+        return library.functional.sindr(library.CSI(h, error_cov=error_cov), *rest, engine=engine)
+
+    points = []
+    for seed in range(4):
+        csi = correlated_setup(16, 64, 4, seed)
+        _, _, power, noise = operating_point(td.CSI(csi.h, 0.04 * csi.gain, gain=csi.gain))
+        points.append((csi.h, csi.error_cov, power, noise))
+    rivals = [(td, "auto"), (td, "dense"), *([(release(), "auto")] if release() else [])]
+    times = [seconds(with_gradient(partial(on, *rival), points, "bmmse")) for rival in rivals]  # type: ignore[arg-type]
+    yield _compared("BMMSE with `error_cov`, B = 16, M = 64, against the dense engine", *times)
+
+
+def _solves(draws: list[td.CSI], least: int) -> list[float]:
+    """Seconds for a max-min solve: ours and, if it is to be had, the release's."""
+
+    def solve(library: Any, i: int) -> object:
+        csi = draws[i % len(draws)]
+        return library.max_min_sindr(library.CSI(csi.h, csi.error_var, csi.error_cov, csi.gain), CAP, FLOOR)
+
+    return race(*(partial(solve, library) for library in (td, release()) if library), least=least)
 
 
 def solver() -> Iterator[Row]:
     draws = [main_setup(256, seed=seed)[1] for seed in range(5)]
-    ours = seconds(lambda i: td.max_min_sindr(draws[i % 5], CAP, FLOOR), least=10)
-    point = operating_point(draws[0])
-    yield _compared(
-        "Max-min solve, N = 1,024, against 3,301 dense evaluations",
-        ours,
-        3301 * seconds(lambda _: dense_sindr(*point, "bmmse")),
-    )
+    (ours, *released), point = _solves(draws, 10), operating_point(draws[0])
+    paper_search = 3301 * seconds(lambda _: dense_sindr(*point, "bmmse"))
+    yield _compared("Max-min solve, N = 1,024, against 3,301 dense evaluations", ours, paper_search, *released)
     best, paper = (
         td.max_min_sindr(draws[0], CAP, FLOOR, method=m) for m in (td.optim.Auto(), td.optim.BCD(fine_tune=False))
     )
     found = [f"{s.sindr.min():.2f} in {int(s.evaluations):,} evaluations" for s in (best, paper)]
-    yield "Its optimum, against BCD with ternary search", found[0], found[1], ""
+    yield "Its optimum, against BCD with ternary search", found[0], found[1]
     batch = main_setup(16, batch=(256,))[1]
-    together = seconds(lambda _: td.max_min_sindr(batch, CAP, FLOOR))
+    together, *released = _solves([batch], 3)
     looped = seconds(lambda i: [td.max_min_sindr(batch[j], CAP, FLOOR) for j in range(256 if i else 1)], least=1)
-    yield _compared("256 max-min solves at M = 16 as one batch, against a loop", together, looped)
+    yield _compared("256 max-min solves at M = 16 as one batch, against a loop", together, looped, *released)
 
 
 def _child(code: str, **environment: str) -> list[float]:
@@ -93,7 +133,7 @@ def scale() -> Iterator[Row]:
     # The peak is read from /proc, since getrusage in a child also counts its parent's.
     code = (
         "from baseline import *\n"
-        "print(with_gradient(library_sindr, [operating_point(main_setup({})[1])], 'bmmse'))\n"
+        "print(seconds(with_gradient(library_sindr, [operating_point(main_setup({})[1])], 'bmmse')))\n"
         "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     )
     (small, _), (large, peak) = _child(code.format(1024)), _child(code.format(8192))
@@ -101,47 +141,48 @@ def scale() -> Iterator[Row]:
         "BMMSE SINDR and gradient, N = 32,768",
         f"{large:.2f} s, process peak {peak / 2**20:.2f} GiB",
         "8 GiB a matrix",
-        "",
     )
-    yield "Growth of its time from N = 4,096", f"N^{math.log(large / small, 8):.2f}", "", ""
+    yield "Growth of its time from N = 4,096", f"N^{math.log(large / small, 8):.2f}"
 
 
 def sizes() -> Iterator[Row]:
     for size in (16, 32, 64, 128, 256, 512):
-        results = []
+        results = {}
         for ues, batched, double, receiver in itertools.product(
             (1, 4, 16, 64), (False, True), (False, True), ("bmrc", "bmmse")
         ):
             batch = (min(256, 2**20 // size**2),) if batched else ()
-            ours, theirs = _pair(receiver, size // 4, ues, batch, double, budget=0.04)
-            results.append(
-                (
-                    theirs / ours,
-                    ours,
-                    theirs,
-                    f"{receiver.upper()}, K = {ues}, batch {math.prod(batch)}, complex{128 if double else 64}",
-                )
-            )
-        _, ours, theirs, case = min(results)
-        yield _compared(f"N = {size}, worst of {len(results)} cases ({case})", ours, theirs)
+            case = f"{receiver.upper()}, K = {ues}, batch {math.prod(batch)}, complex{128 if double else 64}"
+            results[case] = _times(receiver, _points(size // 4, ues, batch, double), budget=0.04)
+        case = min(results, key=lambda case: results[case][1] / results[case][0])
+        yield _compared(f"N = {size}, worst of {len(results)} cases ({case})", *results[case])
+        if release():
+            ratios = [released / ours for ours, _, released in results.values()]
+            spread = f"{statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
+            yield f"N = {size}, median and range of those cases", "", "", "", spread
+
+
+def _passes(point: Point) -> int:
+    """Those of one BMMSE solve on the CPU, by the shared solver or by the compiled short cut."""
+    law, given = td.ADC()._law, kernels.Point(*(x.cpu() for x in point))
+    if (short_cut := cpu.short_cut(given, law, True)) is not None:
+        return int(short_cut.iterate(given, True, kernels.limits.tolerance(True), None, 1000)[2][0])
+    with mock.patch.object(cpu.Passes, "apply", autospec=True, side_effect=cpu.Passes.apply) as apply:
+        library_sindr(*given, "bmmse")
+    return apply.call_count
 
 
 def kernel() -> Iterator[Row]:
-    for name, antennas, saturated in (
-        ("N = 1,024", 256, False),
-        ("N = 4,096", 1024, False),
-        ("N = 1,024, saturated", 256, True),
-    ):
-        point = tuple(x.cpu() for x in operating_point(main_setup(antennas)[1], saturated))
-        passes = fused.evaluate(point, True, True, layout.tolerance(True))[2]  # type: ignore[arg-type]
-        yield f"Kernel passes in one BMMSE solve, {name}", str(passes[0]), "", ""
-    point = tuple(x.cpu() for x in operating_point(main_setup(1024)[1]))
-    once = seconds(lambda _: fused.evaluate(point, False, True, 0.0))  # type: ignore[arg-type]
-    yield "One fused pass, N = 4,096, K = 4", f"{4096**2 / once / 1e9:.1f}e9 entries/s", "", ""
+    for antennas, saturated in itertools.product((256, 1024), (False, True)):
+        passes = _passes(operating_point(main_setup(antennas)[1], saturated))
+        yield f"Passes in one BMMSE solve, N = {4 * antennas:,}{', saturated' * saturated}", str(passes)
+    h, error_var, power, noise = (x.cpu() for x in operating_point(main_setup(1024)[1]))
+    once = seconds(lambda _: library_sindr(h, error_var, power, noise, "bmrc"))
+    yield "One fused pass, N = 4,096, K = 4", f"{4096**2 / once / 1e9:.1f}e9 entries/s"
     try:
         from qce.quantizers.uniform import quantized_covariance
     except ImportError:
-        yield "Building C_r against qce", "qce is not installed", "", ""
+        yield "Building C_r against qce", "qce is not installed"
         return
     h, error_var, power, noise = (x.cpu() for x in operating_point(main_setup(256, double=True)[1]))
     c_y = (
@@ -178,7 +219,7 @@ def link() -> Iterator[Row]:
 
     for name, receiver in receivers.items():
         rate = 4 * 16384 / seconds(partial(simulate, receiver))
-        yield f"Link simulation, N = 1,024, K = 4, {name}", f"{rate:,.0f} symbols/s", "", ""
+        yield f"Link simulation, N = 1,024, K = 4, {name}", f"{rate:,.0f} symbols/s"
 
 
 def startup() -> Iterator[Row]:
@@ -190,12 +231,12 @@ def startup() -> Iterator[Row]:
     )
     with tempfile.TemporaryDirectory() as cache:
         (_, cold), (imported, warm) = _child(code, NUMBA_CACHE_DIR=cache), _child(code, NUMBA_CACHE_DIR=cache)
-    yield "Import of the whole library, after torch", f"{imported:.2f} s", "", ""
-    yield "First SINDR and gradient: cold cache, warm cache", f"{cold:.1f} s, {warm:.2f} s", "", ""
+    yield "Import of the whole library, after torch", f"{imported:.2f} s"
+    yield "First SINDR and gradient: cold cache, warm cache", f"{cold:.1f} s, {warm:.2f} s"
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (sindr, solver, scale, sizes, kernel, link, startup)}
+    parts = {part.__name__: part for part in (sindr, adc, correlated, solver, scale, sizes, kernel, link, startup)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)} (default: all)")
     chosen = parser.parse_args().parts or list(parts)
@@ -207,10 +248,10 @@ def main() -> None:
         else f"{platform.machine()} {torch.backends.cpu.get_cpu_capability()}"
     )
     print(f"{machine}, {torch.get_num_threads()} threads, torch {torch.__version__}\n")
-    print("| Work | torchdmimo | Rival | Times faster |\n|---|---|---|---|")
+    print("| Work | torchdmimo | Rival | Times faster | Than the release |\n|---|---|---|---|---|")
     for name in chosen:
         for row in parts[name]():
-            print(f"| {' | '.join(row)} |", flush=True)
+            print(f"| {' | '.join((*row, '', '', '')[:5])} |", flush=True)
 
 
 if __name__ == "__main__":
