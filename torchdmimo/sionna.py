@@ -11,8 +11,7 @@ from torch import Tensor
 
 from . import _checks, functional
 from ._checks import Values
-from .functional._csi import CSI
-from .functional._qam import bits_per_symbol
+from .functional.internal import CSI, bits_per_symbol
 
 __all__ = ["equalize", "from_cir", "from_flat", "from_ofdm", "llr"]
 

@@ -7,10 +7,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._checks import Values
-from ..functional._adc import ADC
-from ..functional._arithmetic import safe_sqrt
-from ..functional._csi import CSI, covariances, per_link
-from ..functional._random import gaussian
+from ..functional.internal import ADC, CSI, covariances, gaussian, per_link, safe_sqrt
 from ..kernels import eager, matmul, widest
 
 

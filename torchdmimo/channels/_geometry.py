@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from ..functional._random import gaussian
+from ..functional.internal import gaussian
 from ..kernels import widest
 
 

@@ -12,8 +12,7 @@ from torch import Tensor
 
 from .. import _checks, _files
 from .._files import PathLike
-from ..functional._adc import ADC
-from ..functional._csi import CSI, covariances
+from ..functional.internal import ADC, CSI, covariances
 from . import _choice, _formats, _layout
 
 Paths = PathLike | Sequence[PathLike]

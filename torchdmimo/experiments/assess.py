@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import functional, nn
-from ..functional._link import interval
-from ..functional._units import linear_to_db
+from ..functional.internal import interval, linear_to_db
 from . import config as configs
 from .evaluate import Record, count_errors, fractional_power, optimise
 from .network import Draws, Network

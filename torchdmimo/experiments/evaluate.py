@@ -6,10 +6,8 @@ import torch
 from torch import Tensor
 
 from .. import functional, nn, optim
-from ..functional._arithmetic import ratio
-from ..functional._csi import CSI
-from ..functional._units import linear_to_db
-from ..optim._problem import Writer
+from ..functional.internal import CSI, linear_to_db, ratio
+from ..optim.internal import Writer
 from ..training.checkpoint import Setting, load_model
 from .network import Draws, Network, generator
 from .schema import Config

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import _files
-from ..channels import _formats
+from ..channels.internal import formats
 from . import yaml_text
 
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
@@ -124,7 +124,7 @@ def variables(value: Any, path: Any) -> Any:
     if not isinstance(value, str) or (items := _items(value)) in ([], [value]):
         return value
     if isinstance(first := path[0] if isinstance(path, list) and path else path, str):
-        with suppress(ValueError), _formats.variables(_files.existing(first)) as found:
+        with suppress(ValueError), formats.variables(_files.existing(first)) as found:
             if value.lstrip("/") in found:
                 return value
     return items

@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from .. import _checks, _files, channels, functional
-from ..channels._load import Stored, read_channels
-from ..functional._adc import ADC
-from ..functional._csi import CSI, stack
+from ..channels.internal import Stored, read_channels
+from ..functional.internal import ADC, CSI, stack
 from .schema import MAX_ANTENNAS, MAX_NODES, Config, File, Scenario
 
 # The independent random streams. Their numbers are part of what a seed means, so only append.

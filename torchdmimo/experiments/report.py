@@ -11,9 +11,7 @@ from typing import Any
 import torch
 
 from .. import _files
-from ..functional._link import interval
-from ..functional._qam import bits_per_symbol
-from ..functional._units import linear_to_db
+from ..functional.internal import bits_per_symbol, interval, linear_to_db
 from .evaluate import Record
 from .schema import Config
 

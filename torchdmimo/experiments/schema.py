@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from ..functional._adc import DISTORTIONS, MOST_BITS
+from ..functional.internal import DISTORTIONS, MOST_BITS
 from ..kernels import KINDS
 from . import lists
 

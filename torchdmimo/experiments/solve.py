@@ -3,7 +3,7 @@
 import statistics
 from pathlib import Path
 
-from ..functional._units import linear_to_db
+from ..functional.internal import linear_to_db
 from . import runner, store, unused
 from .briefing import brief
 from .cluster import Cluster

@@ -9,8 +9,7 @@ from pathlib import Path
 import filelock
 import torch
 
-from ..optim._gradient import Lagrangian, adam, first_point
-from ..optim._problem import Problem
+from ..optim.internal import Lagrangian, Problem, adam, first_point
 from ..training import checkpoint, fit, resume, tasks
 from ..training.base import Plan, Task
 from ..training.lagrangian import LagrangianTask

@@ -7,12 +7,21 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._checks import Values
-from ..functional._adc import ADC
-from ..functional._csi import CSI
-from ..functional._detection import detect, select
-from ..functional._likelihood import Signs, probit_model, tempered, to_complex
-from ..functional._qam import bits_per_symbol, checked_order, levels, spacing
-from ..functional._receivers import estimate_symbols
+from ..functional.internal import (
+    ADC,
+    CSI,
+    Signs,
+    bits_per_symbol,
+    checked_order,
+    detect,
+    estimate_symbols,
+    levels,
+    probit_model,
+    select,
+    spacing,
+    tempered,
+    to_complex,
+)
 from ..kernels import eager, matmul, widest
 from ._trained import Trained
 

@@ -5,10 +5,7 @@ from torch import Tensor, nn
 
 from .. import _checks, functional
 from .._checks import Values
-from ..functional._adc import ADC, checked_adc
-from ..functional._csi import CSI
-from ..functional._decomposition import RECEIVERS
-from ..functional._quantize import GRADIENTS
+from ..functional.internal import ADC, CSI, GRADIENTS, RECEIVERS, checked_adc
 
 
 class _Converting(nn.Module):

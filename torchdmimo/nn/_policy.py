@@ -5,9 +5,7 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._checks import Values
-from ..functional._csi import CSI, operating_point
-from ..functional._decomposition import RECEIVERS
-from ..functional._sindr import sindr
+from ..functional.internal import CSI, RECEIVERS, operating_point, sindr
 from ..kernels import matmul
 from ._trained import Trained
 

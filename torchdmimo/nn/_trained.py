@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from ..functional._adc import ADC
+from ..functional.internal import ADC
 
 TRAINED_ADCS = "trained_adcs"
 # What a state without that key was trained for.

@@ -9,9 +9,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._checks import Values
-from ..functional._csi import CSI, require_csi
-from ..functional._decomposition import RECEIVERS
-from ..functional._sindr import sindr
+from ..functional.internal import CSI, RECEIVERS, require_csi, sindr
 from ..kernels import eager
 from ._auto import Auto
 from ._bcd import BCD

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .. import _checks, nn
-from ..functional._sindr import sindr
-from ..nn._losses import FORMS
+from ..functional.internal import sindr
+from ..nn.internal import FORMS
 from ._problem import Outcome, Problem, pick
 from ._solution import Stop
 from ._starts import balanced, matched_dither, tier_powers

@@ -6,8 +6,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from ..functional._csi import CSI
-from ..functional._jacobian import Evaluator
+from ..functional.internal import CSI, Evaluator
 from ..kernels import widest
 
 # With no cap, powers stop where the weakest link is 40 dB into saturation, or the strongest one has an SNR of 120 dB.

@@ -9,7 +9,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from ..optim._gradient import decay
+from ..optim.internal import decay
 from . import checkpoint, resume
 from .data import Batch, Source
 

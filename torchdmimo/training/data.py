@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..functional._csi import CSI
+from ..functional.internal import CSI
 
 
 @dataclass

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import functional, nn
-from ..optim._gradient import PENALTY_GROWTH, RATE_DROP, ROUNDING, ROUNDS, SPARE, Lagrangian, decay, objective
-from ..optim._problem import scalars
+from ..optim.internal import PENALTY_GROWTH, RATE_DROP, ROUNDING, ROUNDS, SPARE, Lagrangian, decay, objective, scalars
 from . import checkpoint
 from .base import Plan, Task
 from .data import Batch

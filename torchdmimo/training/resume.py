@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from .. import _files
-from ..nn._trained import TRAINED_ADCS
+from ..nn.internal import TRAINED_ADCS
 from . import checkpoint
 
 _LOG = logging.getLogger("torchdmimo")

@@ -4,10 +4,9 @@ import torch
 from torch import Tensor
 
 from .. import functional, nn
-from ..functional._random import random_labels
-from ..nn._losses import safe_log
-from ..optim._gradient import Lagrangian
-from ..optim._problem import scalars
+from ..functional.internal import random_labels
+from ..nn.internal import safe_log
+from ..optim.internal import Lagrangian, scalars
 from .base import Plan, Task
 from .data import Batch
 

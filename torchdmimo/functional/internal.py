@@ -1,0 +1,23 @@
+"""Private. What this layer offers those above it."""
+
+from ._adc import ADC, DISTORTIONS, MOST_BITS, checked_adc
+from ._arithmetic import ratio, safe_sqrt
+from ._csi import CSI, covariances, operating_point, per_link, require_csi, stack
+from ._decomposition import RECEIVERS
+from ._detection import detect, select
+from ._jacobian import Evaluator
+from ._likelihood import Signs, probit_model, tempered, to_complex
+from ._link import interval
+from ._qam import bits_per_symbol, checked_order, levels, spacing
+from ._quantize import GRADIENTS
+from ._random import gaussian, random_labels
+from ._receivers import estimate_symbols
+from ._sindr import sindr
+from ._units import linear_to_db
+
+__all__ = [
+    "ADC", "CSI", "DISTORTIONS", "GRADIENTS", "MOST_BITS", "RECEIVERS", "Evaluator", "Signs", "bits_per_symbol",
+    "checked_adc", "checked_order", "covariances", "detect", "estimate_symbols", "gaussian", "interval", "levels",
+    "linear_to_db", "operating_point", "per_link", "probit_model", "random_labels", "ratio", "require_csi",
+    "safe_sqrt", "select", "sindr", "spacing", "stack", "tempered", "to_complex",
+]  # fmt: skip
