@@ -130,7 +130,7 @@ NEEDS: dict[str, tuple[Need, ...]] = {
     "method": (_SOLVER,),
     "dither": (
         _OF_THE_PROBLEM,
-        _QUANTISED | _with("method", "gradient") | _given("solver.policy") | _TRAINING,
+        _QUANTISED | _with("receiver", "bmrc") | _with("method", "gradient") | _given("solver.policy") | _TRAINING,
         _with("method", "auto", "bcd", "gradient") | _given("solver.policy") | _TRAINS_DITHER,
     ),
     "max_power_dbm": (),

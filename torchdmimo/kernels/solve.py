@@ -12,8 +12,8 @@ from .covariance import Covariance, chosen
 from .inputs import inner
 from .preconditioner import Preconditioner
 
-# Up to this N, factorising is faster than iterating.
-_DIRECT_SIZE = 96
+# Up to this N, factorising is faster than iterating; the second is for a law whose table torch reads slowly on a CPU.
+_DIRECT_SIZE, _DIRECT_TABLE_SIZE = 96, 24
 # Entries of the matrices that are factorised at once.
 _DIRECT_BUDGET = 1 << 22
 # An accelerator is first asked after the passes that suffice near an optimum, with and without the cubic term.
@@ -141,7 +141,8 @@ def solve(
     signal = covariance.signal
     size, ues = signal.shape[-2:]
     target = signal if right is None else right
-    if covariance.setup.law.correlated and size <= max(_DIRECT_SIZE, 2 * ues):
+    direct = _DIRECT_TABLE_SIZE if signal.is_cpu and not covariance.setup.law.one_bit else _DIRECT_SIZE
+    if covariance.setup.law.correlated and size <= max(direct, 2 * ues):
         w, singular = _factorise(covariance, target)
         report = torch.stack([flags, singular.to(flags.dtype)]).cpu()
         dense.refuse_singular(report[1][report[0] == 0])

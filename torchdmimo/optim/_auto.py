@@ -44,7 +44,9 @@ class Auto:
             raise ValueError("Auto(search=False) needs an initial point")
         if self.search:
             size = problem.csi.h.shape[-3] * problem.csi.h.shape[-2]
-            extra = min(16, 2048 // size) if self.extra_starts is None else self.extra_starts
+            rugged = problem.receiver == "bmrc" and problem.dither and not problem.csi.adc._law.one_bit
+            extra = min(64 if rugged else 16, (8192 if rugged else 2048) // size)
+            extra = extra if self.extra_starts is None else self.extra_starts
             points.append(starts(problem, thrift, extra))
         return Search(problem, thrift).run(members, torch.cat(points)[:, members], self.iterations)
 

@@ -81,7 +81,7 @@ class Search:
         unit = 1 / (antennas * problem.snr.sum(-2)).where(problem.served, 1)
         least = 1e-6 * (problem.cap / unit).amin(-1, keepdim=True).clamp(max=1) * unit * problem.target.clamp(max=1)
         low = torch.cat([least.log(), torch.zeros_like(problem.floor)], -1)
-        high = torch.cat([problem.cap.log(), (2 + 1e4 * problem.saturation(problem.cap)).log()], -1)
+        high = torch.cat([problem.cap.log(), (2 + 1e4 * problem.received(problem.cap)).log()], -1)
         self.low, self.high = low[:, : self.size], high[:, : self.size]
 
     def point(self, index: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -17,16 +17,20 @@ def balanced(problem: Problem, exponent: float = 1.0) -> Tensor:
 
 def matched_dither(problem: Problem, power: Tensor, level: Tensor | float = 1.0) -> Tensor:
     """Noise over the floor that holds each RRH's saturation down to ``1 / level``."""
-    received = problem.saturation(power)
-    return (level * received).clamp(min=1) if problem.dither else torch.ones_like(received)
+    return _dither(problem, level * problem.saturation(power))
 
 
-def tier_powers(problem: Problem, power: Tensor) -> Tensor:
-    """``[tiers, P, K]`` multiples of ``power`` that begin to saturate an RRH, from the nearest to the farthest."""
-    received = problem.saturation(power).sort(-1, descending=True).values
-    received = received.where(received > 0, received[:, :1]).clamp(min=1e-300)
-    ranks = torch.linspace(0, received.shape[-1] - 1, min(_TIERS, received.shape[-1]), device=power.device)
-    return (power / received[:, ranks.round().long()].T.unsqueeze(-1)).minimum(problem.cap)
+def _dither(problem: Problem, excess: Tensor) -> Tensor:
+    return excess.clamp(min=1) if problem.dither else torch.ones_like(excess)
+
+
+def tier_powers(problem: Problem, power: Tensor, load: Tensor | None = None) -> Tensor:
+    """``[tiers, P, K]`` multiples of ``power`` that bring an RRH's ``load``, by default its saturation, to 1; from the
+    nearest RRH to the farthest."""
+    load = (problem.saturation(power) if load is None else load).sort(-1, descending=True).values
+    load = load.where(load > 0, load[:, :1]).clamp(min=1e-300)
+    ranks = torch.linspace(0, load.shape[-1] - 1, min(_TIERS, load.shape[-1]), device=power.device)
+    return (power / load[:, ranks.round().long()].T.unsqueeze(-1)).minimum(problem.cap)
 
 
 def logarithms(power: Tensor, dither: Tensor) -> Tensor:
@@ -41,14 +45,18 @@ def _scattered(problem: Problem, count: int, top: bool) -> Tensor:
     level, by_ue, by_rrh = sample.to(problem.cap).split([1, ues, rrhs], -1)
     by_ue = by_ue[:, problem.snr.sum(-2).argsort(-1).argsort(-1)]
     by_rrh = by_rrh[:, problem.snr.sum(-1).argsort(-1).argsort(-1)]
-    tiers = tier_powers(problem, balanced(problem))
+    even = balanced(problem)
+    tiers = tier_powers(problem, even, problem.received(even))
     bottom, ceiling = (
         tiers[0],
         problem.cap.minimum(1e2 / problem.drive.where(problem.snr > 0, torch.inf).amin(-2).clamp(max=1e300)),
     )
     share = (1.0 if top else level.unsqueeze(-1)) + 0.9 * (by_ue - (0.8 if top else 0.5))
     power = (bottom * (ceiling / bottom).clamp(min=10) ** share).minimum(problem.cap)
-    return logarithms(power, matched_dither(problem, power, 10 ** (3 * by_rrh - 2)))
+    # From well under the dither that ends saturation to well over the signal, where BMRC ignores an RRH.
+    received = problem.received(power)
+    coarse = (problem.saturation(power) / received).nan_to_num(1.0).clamp(min=1e-3)
+    return logarithms(power, _dither(problem, 10 ** (3 * by_rrh - 2) * coarse ** (1 - by_rrh) * received))
 
 
 def starts(problem: Problem, thrift: bool, extra: int) -> Tensor:
@@ -60,6 +68,10 @@ def starts(problem: Problem, thrift: bool, extra: int) -> Tensor:
     full = problem.cap.where(problem.capped, even)
     powers = [even, full] if top else [*tiers, even, full]
     points = [logarithms(power, matched_dither(problem, power)) for power in powers]
+    if problem.receiver == "bmrc" and not problem.csi.adc._law.one_bit:
+        # Gain control reweights BMRC from 0 dB on, long before finer ADCs saturate, which gives it peaks of its own.
+        earlier = [even, full] if top else tier_powers(problem, even, problem.received(even))
+        points += [logarithms(power, _dither(problem, problem.received(power))) for power in earlier]
     if top:
         points.append(logarithms(full, torch.ones_like(problem.floor)))
     if thrift:
