@@ -61,6 +61,29 @@ def nonnegative(name: str, x: Tensor, *, strict: bool = False) -> None:
     raise ValueError(f"{name} must be {'positive' if strict else 'non-negative'}, but has {found}{hint}")
 
 
+def _all_in_range(tensors: list[tuple[Tensor | None, str]]) -> bool:
+    real = [
+        (torch.view_as_real(x.resolve_conj()) if x.is_complex() else x, rule) for x, rule in tensors if x is not None
+    ]
+    ends = torch.stack([end for x, _ in real for end in x.aminmax()]).view(-1, 2).tolist() if real else []
+    return all(
+        high < math.inf and (low > -math.inf if rule == "finite" else low > 0 if rule == "positive" else low >= 0)
+        for (_, rule), (low, high) in zip(real, ends, strict=True)
+    )
+
+
+def in_range(**named: tuple[Tensor | None, str]) -> None:
+    """Check that each tensor is ``"finite"``, ``"non-negative"`` or ``"positive"``, asking an accelerator only once."""
+    present = [(name, x, rule) for name, (x, rule) in named.items() if x is not None]
+    if present and not present[0][1].is_cpu and _all_in_range([(readable(x), rule) for _, x, rule in present]):
+        return
+    for name, x, rule in present:
+        if rule == "finite":
+            finite(name, x)
+        else:
+            nonnegative(name, x, strict=rule == "positive")
+
+
 def choice(name: str, value: Any, options: Sequence[str]) -> str:
     if not isinstance(value, str) or value.lower() not in options:
         raise ValueError(f"{name} must be one of {', '.join(options)}; got {value!r}")
@@ -123,6 +146,8 @@ def tensor(name: str, value: Any, like: Tensor | None = None) -> Tensor:
             return _from_numpy(value)
         like = torch.empty(0) if like is None else like
         dtype = complex_dtype(real_dtype(like)) if _holds(value, complex | np.complexfloating) else real_dtype(like)
+        if isinstance(value, int | float) and abs(value) <= torch.finfo(dtype).max:  # A copy would wait for the device.
+            return torch.full((), value, dtype=dtype, device=like.device)
         return torch.as_tensor(value, dtype=dtype, device=like.device)
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{name} must be a tensor, an array or numbers; got {reprlib.repr(value)}: {error}") from None
@@ -164,7 +189,7 @@ def real_tensor(name: str, value: Any, like: Tensor | None = None, **axes: int) 
     if x.is_complex():
         raise ValueError(f"{name} must be real; got {x.dtype}")
     if x.dtype != real_dtype(like) or x.device != like.device:
-        x = x.to(device=like.device, dtype=real_dtype(like))
+        x = x.to(real_dtype(like)).to(like.device) if x.is_cpu else x.to(like.device).to(real_dtype(like))
     sizes = tuple(axes.values())
     if not sizes or tuple(x.shape[-len(sizes) :]) == sizes:
         return x

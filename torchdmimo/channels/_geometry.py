@@ -81,7 +81,8 @@ def offsets(rrh_positions: Tensor, ue_positions: Tensor) -> Tensor:
             raise ValueError(f"{name} must have shape [..., count, 3]; got {list(x.shape)}")
         _checks.finite(name, x)
     _checks.batch_shape(rrh_positions=rrh.shape[:-2], ue_positions=ue.shape[:-2])
-    offset = ue.unsqueeze(-3) - rrh.unsqueeze(-2)
+    device = ue.device if rrh.is_cpu else rrh.device
+    offset = ue.to(device).unsqueeze(-3) - rrh.to(device).unsqueeze(-2)
     _checks.nonnegative("the distance from an RRH to a UE", offset.norm(dim=-1), strict=True)
     return offset
 

@@ -32,9 +32,9 @@ class ADC:
             are uncorrelated. That changes the covariances, receivers and SINDRs, but never the quantiser.
 
     Example:
-        >>> h = torch.ones(2, 1, 1, dtype=torch.complex64)
-        >>> td.functional.sindr(td.CSI(h, adc=td.ADC(bits=[3, float("inf")])), power=10.0, noise_power=1.0)
-        tensor([17.0038])
+        >>> csi = td.CSI(torch.ones(2, 1, 1, dtype=torch.complex64), adc=td.ADC(bits=[3, float("inf")]))
+        >>> td.functional.distortion_covariance(csi, power=10.0, noise_power=1.0).real.diagonal()
+        tensor([0.0374, 0.0000])
     """
 
     def __init__(self, bits: float | Sequence[float] = 1, kind: str = "uniform", distortion: str = "exact") -> None:

@@ -51,13 +51,13 @@ class CSI:
         rrhs, antennas, ues = h.shape[-3:]
         if rrhs * antennas * ues == 0:
             raise ValueError(f"h needs at least one RRH, antenna and UE; got shape {list(h.shape)}")
-        _checks.finite("h", h)
         if error_var is not None and error_cov is not None:
             raise ValueError("give error_var or error_cov, not both")
         self.h, self.adc = h, checked_adc(adc, rrhs)
-        self.error_var = None if error_var is None else per_link("error_var", error_var, h)
+        self.error_var = None if error_var is None else _checks.real_tensor("error_var", error_var, h, B=rrhs, K=ues)
         self.error_cov = None if error_cov is None else covariances("error_cov", error_cov, h)
-        self._gain = None if gain is None else per_link("gain", gain, h)
+        self._gain = None if gain is None else _checks.real_tensor("gain", gain, h, B=rrhs, K=ues)
+        _checks.in_range(h=(h, "finite"), error_var=(self.error_var, "non-negative"), gain=(self._gain, "non-negative"))
         self.batch_shape = _checks.batch_shape(**{n: x.shape[:-axes] for n, x, axes in self._fields()})
 
     def _fields(self) -> list[tuple[str, Tensor, int]]:
@@ -182,16 +182,17 @@ def covariances(name: str, value: Tensor, h: Tensor) -> Tensor:
     if value.shape[-4:] != (rrhs, ues, antennas, antennas):
         found = list(value.shape)
         raise ValueError(f"{name} must have shape [..., B={rrhs}, K={ues}, M={antennas}, M={antennas}]; got {found}")
-    _checks.finite(name, value)
     x = _checks.readable(value)
     if x is not None:
         # The slack lets rounding and finite differences through.
-        scale = x.abs().amax((-2, -1), keepdim=True)
+        scale = torch.view_as_real(x.resolve_conj()).abs().amax((-3, -2, -1)).unflatten(-1, (-1, 1, 1))
         x = x / scale.where(scale > 0, 1)
-        if ((x - x.mH).abs() > 1e-3).any():
-            raise ValueError(f"{name} must be Hermitian")
-        if torch.linalg.cholesky_ex(x + 1e-3 * torch.eye(antennas, device=x.device)).info.any():
-            raise ValueError(f"{name} must be positive semi-definite")
+        skew = torch.view_as_real(x - x.mH).abs().amax()
+        failed = torch.linalg.cholesky_ex(x + 1e-3 * torch.eye(antennas, dtype=skew.dtype, device=x.device)).info.any()
+        asymmetry, indefinite = torch.stack([skew, failed.to(skew.dtype)]).tolist()
+        if not asymmetry <= 1e-3 or indefinite:
+            _checks.finite(name, value)
+            raise ValueError(f"{name} must be {'positive semi-definite' if asymmetry <= 1e-3 else 'Hermitian'}")
     return value
 
 
@@ -211,8 +212,7 @@ def operating_point(
     power = _checks.real_tensor("power", power, csi.h, K=csi.h.shape[-1])
     noise = _checks.real_tensor("noise_power", noise_power, csi.h, B=csi.h.shape[-3])
     if check:
-        _checks.nonnegative("power", power)
-        _checks.nonnegative("noise_power", noise, strict=True)
+        _checks.in_range(power=(power, "non-negative"), noise_power=(noise, "positive"))
     return (
         power,
         noise,

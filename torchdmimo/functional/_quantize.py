@@ -16,15 +16,13 @@ from ._random import gaussian
 GRADIENTS = ("straight_through", "bussgang", "dither")
 
 
-def _input_power(y: Tensor, given: Values | None) -> Tensor:
+def _input_power(y: Tensor, given: Tensor | None) -> Tensor:
     """The mean of ``|y|^2`` at each antenna, ``[..., 1, B, M]``."""
     if given is None:
         return square(y).mean(-3 if y.ndim > 2 else None, keepdim=True)
-    level = _checks.real_tensor("input_power", given, y)
-    _checks.nonnegative("input_power", level)
-    if level.ndim == 1:
-        raise ValueError(f"input_power must be a scalar or have shape [..., B, M]; got {list(level.shape)}")
-    level = level.unsqueeze(-3) if level.ndim else level
+    if given.ndim == 1:
+        raise ValueError(f"input_power must be a scalar or have shape [..., B, M]; got {list(given.shape)}")
+    level = given.unsqueeze(-3) if given.ndim else given
     _checks.batch_shape(y=y.shape, input_power=level.shape)
     return level
 
@@ -33,7 +31,7 @@ def _parts(x: Tensor) -> Tensor:
     return torch.view_as_real(x.resolve_conj())
 
 
-def _one_bit(y: Tensor, noisy: Tensor, noise: Tensor, given: Values | None, law: Law, gradient: str | None) -> Tensor:
+def _one_bit(y: Tensor, noisy: Tensor, noise: Tensor, given: Tensor | None, law: Law, gradient: str | None) -> Tensor:
     """A sign needs no gain control."""
     parts = _parts(noisy.detach()) + 0.0  # Adding zero turns -0.0 into +0.0.
     signs = torch.view_as_complex(parts.new_full((), math.sqrt(0.5)).copysign(parts))
@@ -48,7 +46,7 @@ def _one_bit(y: Tensor, noisy: Tensor, noise: Tensor, given: Values | None, law:
     return signs + (smooth - smooth.detach())
 
 
-def _few_bits(y: Tensor, noisy: Tensor, noise: Tensor, given: Values | None, law: Law, gradient: str | None) -> Tensor:
+def _few_bits(y: Tensor, noisy: Tensor, noise: Tensor, given: Tensor | None, law: Law, gradient: str | None) -> Tensor:
     level = _input_power(y, given) + noise
     scale = ratio(level.new_full((), math.sqrt(2)), safe_sqrt(level))
     smooth = parts = _parts(noisy * scale)
@@ -102,17 +100,19 @@ def quantize(
     measured = (gradient == "bussgang" or not law.one_bit) and input_power is None and y.ndim > 1
     _checks.complex_tensor("y", y, "T, B, M" if measured or law.mixed or noise_power is not None else "")
     checked_adc(adc, y.shape[-2] if y.ndim > 2 else None)
-    _checks.finite("y", y)
     _checks.generator_device(generator, y.device)
     noisy, noise = y, y.new_zeros((), dtype=_checks.real_dtype(y))
     if noise_power is not None:
         noise = _checks.real_tensor("noise_power", noise_power, y, B=y.shape[-2])
-        _checks.nonnegative("noise_power", noise, strict=gradient == "dither")
         batch = _checks.batch_shape(y=y.shape[:-3], noise_power=noise.shape[:-1])
         noise = noise[..., None, :, None]
         z = torch.view_as_real(gaussian((*batch, *y.shape[-3:]), y.dtype, y.device, generator))
         noisy = torch.view_as_complex(_parts(y).addcmul(z, safe_sqrt(noise).unsqueeze(-1)))
     elif gradient == "dither":
         raise ValueError('gradient="dither" needs noise_power')
-    live = torch.is_grad_enabled() and (noisy.requires_grad or getattr(input_power, "requires_grad", False))
-    return (_one_bit if law.one_bit else _few_bits)(y, noisy, noise, input_power, law, gradient if live else None)
+    level = None if input_power is None else _checks.real_tensor("input_power", input_power, y)
+    least = "positive" if gradient == "dither" else "non-negative"
+    given = None if noise_power is None else noise[..., 0, :, 0]
+    _checks.in_range(y=(y, "finite"), noise_power=(given, least), input_power=(level, "non-negative"))
+    live = torch.is_grad_enabled() and (noisy.requires_grad or getattr(level, "requires_grad", False))
+    return (_one_bit if law.one_bit else _few_bits)(y, noisy, noise, level, law, gradient if live else None)

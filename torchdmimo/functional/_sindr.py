@@ -24,8 +24,8 @@ def sindr(
         power: ``[..., K]`` transmit powers (the paper's rho).
         noise_power: ``[..., B]`` thermal noise plus dither (the paper's sigma_b squared).
         receiver: ``"bmmse"``, ``"bmrc"``, or combiner weights ``[..., B, M, K]``.
-        engine: ``"auto"``, or one of ``"fused"`` (CPU), ``"tiles"`` (any device) and ``"dense"``, which
-            stores N x N matrices and alone has second and forward-mode derivatives.
+        engine: ``"auto"``, or one of ``"fused"`` (CPU), ``"triton"`` (CUDA), ``"tiles"`` (any device) and
+            ``"dense"``, which stores N x N matrices and alone has second and forward-mode derivatives.
 
     Returns:
         ``[..., K]``, linear.
@@ -56,7 +56,7 @@ def rate(
 
     Example:
         >>> td.functional.rate(td.CSI(torch.ones(1, 1, 1, dtype=torch.complex64), adc=td.ADC(float("inf"))), 3.0, 1.0)
-        tensor([2.0000])
+        tensor([2.])
     """
     return sindr(csi, power, noise_power, receiver, engine=engine).log1p() / math.log(2)
 

@@ -1,12 +1,15 @@
 """Keep the library's arithmetic as it is written, whatever transform or setting of torch it is called under."""
 
 import sys
+from ast import literal_eval
 from collections.abc import Callable
 from functools import lru_cache, wraps
 from typing import Any, NoReturn, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
+
+from .matmul_precision import FULL
 
 _LIBRARY = torch.library.Library("torchdmimo", "DEF")
 _P = ParamSpec("_P")
@@ -15,13 +18,16 @@ _CONJUGATE, _NEGATIVE = torch._C.DispatchKey.Conjugate, torch._C.DispatchKey.Neg
 
 
 def as_written(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    """No autocast, and lazy conjugation and negation on: below a dispatch mode torch switches those two off."""
+    """No autocast or TF32, and lazy conjugation and negation on: below a dispatch mode torch switches those two off."""
     excluded = torch._C._SetExcludeDispatchKeyGuard
 
     @wraps(function)
     def call(*args: _P.args, **kwargs: _P.kwargs) -> _T:
         with excluded(_CONJUGATE, False), excluded(_NEGATIVE, False), torch._C._DisableAutocast():
-            return function(*args, **kwargs)
+            if not FULL.is_needed():
+                return function(*args, **kwargs)
+            with FULL:
+                return function(*args, **kwargs)
 
     return call
 
@@ -45,22 +51,6 @@ def traced_as_constant(function: Callable[_P, _T]) -> Callable[_P, _T]:
     return function
 
 
-def constant(make: Callable[..., Any]) -> Callable[..., Tensor]:
-    """Turn a maker of NumPy arrays into ``f(device, dtype, *arguments)``, whose tensor goes to each device once."""
-
-    @lru_cache(maxsize=256)
-    def kept(device: torch.device, dtype: torch.dtype, *arguments: Any) -> Tensor:
-        # It outlives whatever mode it is first asked for in.
-        with torch.inference_mode(False), torch._C._DisableTorchDispatch(), torch._C._DisableFuncTorch():
-            return torch.from_numpy(make(*arguments)).to(dtype).contiguous().to(device)
-
-    @traced_as_constant
-    def get(device: torch.device, dtype: torch.dtype, *arguments: Any) -> Tensor:
-        return kept(device, dtype, *arguments)
-
-    return get
-
-
 def define(schema: str, implementation: Callable[..., Any], shapes: Callable[..., Any], waits: bool = False) -> Any:
     """Define an operator, opaque to ``torch.compile``, whose tensors all share their leading batch axes.
 
@@ -79,6 +69,31 @@ def define(schema: str, implementation: Callable[..., Any], shapes: Callable[...
     torch.library.register_fake(operator, shapes, lib=_LIBRARY)
     torch.library.register_vmap(operator, batched, lib=_LIBRARY)
     return operator
+
+
+def constant(make: Callable[..., Any]) -> Callable[..., Tensor]:
+    """Turn a maker of NumPy arrays into ``f(device, dtype, *literals)``, whose tensor goes to each device once."""
+
+    @lru_cache(maxsize=256)
+    def kept(device: torch.device, dtype: torch.dtype, *arguments: Any) -> Tensor:
+        # It outlives whatever mode it is first asked for in.
+        with torch.inference_mode(False), torch._C._DisableTorchDispatch(), torch._C._DisableFuncTorch():
+            return torch.from_numpy(make(*arguments)).to(dtype).contiguous().to(device)
+
+    # The compiler confuses constant tensors that come from one function, so it gets an operator.
+    operator = define(
+        f"constant{make.__name__}(Tensor like, str arguments) -> Tensor",
+        lambda like, arguments: kept(like.device, like.dtype, *literal_eval(arguments)).clone(),
+        lambda like, arguments: like.new_empty(make(*literal_eval(arguments)).shape),
+        waits=True,
+    )
+
+    def get(device: torch.device, dtype: torch.dtype, *arguments: Any) -> Tensor:
+        if torch.compiler.is_compiling():
+            return operator(torch.empty(0, dtype=dtype, device=device), repr(arguments))
+        return kept(device, dtype, *arguments)
+
+    return get
 
 
 def final_derivative(operator: Any) -> Any:

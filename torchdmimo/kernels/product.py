@@ -1,4 +1,4 @@
-"""A matrix product that autocast does not round, forward or backward."""
+"""A matrix product that neither autocast nor TF32 rounds, forward or backward."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .. import _checks
 from . import library
+from .matmul_precision import FULL
 
 _matmul = library.define("matmul(Tensor a, Tensor b) -> Tensor", torch.matmul, torch.matmul)
 
@@ -28,9 +29,15 @@ class _Matmul(torch.autograd.Function):
         return _Matmul.apply(cotangent, b.mH) if for_a else None, _Matmul.apply(a.mH, cotangent) if for_b else None
 
 
+@library.traced_as_constant
+def _is_reduced() -> bool:
+    return FULL.is_needed()
+
+
 def matmul(a: Tensor, b: Tensor) -> Tensor:
     """``a @ b`` for matrices."""
-    if a.dtype != torch.float32 or not torch._C._is_any_autocast_enabled():
+    cast = a.dtype == torch.float32 and torch._C._is_any_autocast_enabled()
+    if not (cast or (a.dtype in (torch.float32, torch.complex64) and _is_reduced())):
         return a @ b
     if b.ndim == 2:
         return _Matmul.apply(a.flatten(0, -2), b).unflatten(0, a.shape[:-1])

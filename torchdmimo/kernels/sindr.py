@@ -30,12 +30,14 @@ class Evaluation(NamedTuple):
         state: ``[..., N + 1, K]``: BMMSE's weights or BMRC's ``Z w``, over each UE's interference and disturbance.
             A short cut has its own.
         double: ``[...]`` on the host: the members whose passes need float64.
+        normalised: the point after gain control, which a derivative need not work out again.
     """
 
     sindr: Tensor
     state: Tensor
     double: Tensor
     warm: Tensor
+    normalised: Normalised | None = None
 
 
 def _short_cut(point: Point, setup: Setup, mmse: bool) -> backends.ShortCut | None:
@@ -92,7 +94,7 @@ def _evaluate(point: Point, setup: Setup, mmse: bool, tolerance: float, warm: Te
     normalised = Normalised(_flat(point))
     inputs, (_, _, power, noise) = normalised.inputs, normalised.point
     least = inputs.white.amin(-2, keepdim=True)
-    legal = (power.amin(-1) >= 0) & (noise.amin(-1) > 0) & (least.flatten() > 0)
+    legal = (power.amin(-1) >= 0) & (torch.cat([noise, least[:, 0]], -1).amin(-1) > 0)
     flags = saturated(inputs, setup).to(torch.uint8).masked_fill_(~legal, _ILLEGAL)
     flatness = 1 + (limits.FLAT_SNR * ues**3 * least) ** -2
     goal = tolerance / flatness.clamp_(max=limits.FLAT_TIGHTENING if setup.single else 1)
@@ -105,7 +107,7 @@ def _evaluate(point: Point, setup: Setup, mmse: bool, tolerance: float, warm: Te
         again = _attempt(covariance, mmse, goal[rows], flags.new_zeros(count), start)
         found = [x.index_copy(0, rows, new) for x, new in zip(found, again, strict=False)]
     sindr, state, warm = (x.reshape(*batch, *x.shape[1:]).contiguous() for x in found)
-    return Evaluation(sindr, state, (seen == _SATURATED).reshape(batch), warm)
+    return Evaluation(sindr, state, (seen == _SATURATED).reshape(batch), warm, normalised)
 
 
 def _pull(covariance: Covariance, state: Tensor, cotangent: Tensor, mmse: bool, ues: slice | None) -> Inputs:
@@ -135,12 +137,18 @@ def _pull(covariance: Covariance, state: Tensor, cotangent: Tensor, mmse: bool, 
 
 @library.as_written
 def _pullback(
-    normalised: Normalised, setup: Setup, mmse: bool, found: tuple[Tensor, Tensor], cotangent: Tensor, ues: slice | None
-) -> Inputs:
-    state, doubles = found[0].reshape(-1, *found[0].shape[-2:]), int(found[1].sum())
+    normalised: Normalised,
+    setup: Setup,
+    mmse: bool,
+    found: Evaluation,
+    cotangent: Tensor,
+    ues: slice | None,
+    *wanted: bool,
+) -> Point:
+    state, doubles = found.state.reshape(-1, *found.state.shape[-2:]), int(found.double.sum())
     cotangent = cotangent.reshape(len(state), -1).to(normalised.level.dtype)
     parts = in_each_precision(lambda *a: _pull(*a, mmse, ues), normalised.inputs, setup, doubles, state, cotangent)  # type: ignore[call-arg]
-    return Inputs(*parts)
+    return normalised.pullback(Inputs(*parts), *wanted)
 
 
 def cotangent_shapes(point: Point, channel: bool, error: bool) -> list[tuple[int, ...]]:
@@ -149,16 +157,15 @@ def cotangent_shapes(point: Point, channel: bool, error: bool) -> list[tuple[int
 
 
 def pullback(
-    point: Point, setup: Setup, mmse: bool, found: tuple[Tensor, Tensor], cotangent: Tensor, channel: bool, error: bool
+    point: Point, setup: Setup, mmse: bool, found: Evaluation, cotangent: Tensor, channel: bool, error: bool
 ) -> Point:
-    """The point's cotangents, in its precision, from an evaluation's state and ``double``. Unwanted ones are empty."""
+    """The point's cotangents, in its precision, from an evaluation at it. Unwanted ones are empty."""
     if short_cut := _short_cut(point, setup, mmse):
-        return short_cut.pullback(point, setup.single, found[0], cotangent, channel, error)
+        return short_cut.pullback(point, setup.single, found.state, cotangent, channel, error)
     shapes = cotangent_shapes(point, channel, error)
     if not cotangent.numel():
         return Point(*(x.new_empty(shape) for x, shape in zip(point, shapes, strict=True)))
-    normalised = Normalised(_flat(point))
-    bars = normalised.pullback(_pullback(normalised, setup, mmse, found, cotangent, None), channel, error)
+    bars = _pullback(found.normalised or Normalised(_flat(point)), setup, mmse, found, cotangent, None, channel, error)
     parts = zip(bars, point, shapes, strict=True)
     return Point(*(bar.to(x.dtype).reshape(s).contiguous() if bar.numel() else x.new_empty(s) for bar, x, s in parts))
 
@@ -167,10 +174,10 @@ def jacobian(point: Point, setup: Setup, mmse: bool, found: Evaluation, scale: T
     """``[P, K, K + B]`` derivatives of ``scale * sindr`` by the powers and the noise, for one batch axis."""
     if short_cut := _short_cut(point, setup, mmse):
         return short_cut.jacobian(point, setup.single, found.state, scale)
-    normalised, parts = Normalised(point), []
+    normalised, parts = found.normalised or Normalised(point), []
     row = normalised.inputs.basis.numel() + normalised.inputs.blocks.numel()
     step = max(1, _JACOBIAN_BUDGET.get(point.h.device.type, _JACOBIAN_BUDGET["other"]) // row)
     for first in range(0, scale.shape[-1], step):
-        bar = _pullback(normalised, setup, mmse, (found.state, found.double), scale, slice(first, first + step))
-        parts.append(torch.cat(normalised.pullback(bar, False, False)[2:], -1))
+        ues = slice(first, first + step)
+        parts.append(torch.cat(_pullback(normalised, setup, mmse, found, scale, ues, False, False)[2:], -1))
     return parts[0] if len(parts) == 1 else torch.cat(parts, 1)

@@ -1,6 +1,6 @@
 """The SINDR as one differentiable operator. Batch axes agree across arguments."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import torch
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from . import library, limits, sindr
 from .covariance import Setup
-from .inputs import Point
+from .inputs import Normalised, Point
 from .laws.law import Law, parse
 
 _CALL = "Tensor h, Tensor error, Tensor power, Tensor noise, str law, str engine, bool mmse"
@@ -23,10 +23,17 @@ def _unpack(h: Tensor, error: Tensor, power: Tensor, noise: Tensor, law: str, en
     return Point(h, error, power, noise), _setup(law, engine, h.dtype == torch.complex64), mmse
 
 
-def _forward(*call: Any) -> tuple[Tensor, Tensor, Tensor]:
+def _evaluate(*call: Any) -> sindr.Evaluation:
     point, setup, mmse = _unpack(*call)
-    found = sindr.evaluate(point, setup, mmse, limits.tolerance(setup.single))
-    return found.sindr.float() if setup.single else found.sindr, found.state, found.double
+    return sindr.evaluate(point, setup, mmse, limits.tolerance(setup.single))
+
+
+def _results(found: sindr.Evaluation, h: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    return found.sindr.float() if h.dtype == torch.complex64 else found.sindr, found.state, found.double
+
+
+def _forward(*call: Any) -> tuple[Tensor, Tensor, Tensor]:
+    return _results(_evaluate(*call), call[0])
 
 
 def _forward_shapes(*call: Any) -> tuple[Tensor, Tensor, Tensor]:
@@ -35,9 +42,10 @@ def _forward_shapes(*call: Any) -> tuple[Tensor, Tensor, Tensor]:
     return power.new_empty(power.shape), sindr.state_like(*_unpack(*call)), double
 
 
-def _backward(*arguments: Any) -> tuple[Tensor, ...]:
+def _backward(*arguments: Any, normalised: Normalised | None = None) -> tuple[Tensor, ...]:
     *call, state, double, cotangent, channel, error = arguments
-    return tuple(sindr.pullback(*_unpack(*call), (state, double), cotangent, channel, error))  # type: ignore[call-arg]
+    found = sindr.Evaluation(cotangent, state, double, state, normalised)
+    return tuple(sindr.pullback(*_unpack(*call), found, cotangent, channel, error))  # type: ignore[call-arg]
 
 
 def _backward_shapes(*arguments: Any) -> tuple[Tensor, ...]:
@@ -87,14 +95,16 @@ class _EagerSindr(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, *call: Any) -> Tensor:
-        values, state, double = _forward(*call)
-        ctx.options = call[4:]
+        found = _evaluate(*call)
+        values, state, double = _results(found, call[0])
+        ctx.options, ctx.normalised = call[4:], found.normalised
         ctx.save_for_backward(*call[:4], state, double)
         return values
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Any, ...]:
-        return _gradients(ctx, cotangent, _backward if _plain(cotangent) else _sindr_backward)
+        direct, ctx.normalised = partial(_backward, normalised=ctx.normalised), None
+        return _gradients(ctx, cotangent, direct if _plain(cotangent) else _sindr_backward)
 
 
 def _plain(x: Tensor) -> bool:

@@ -9,7 +9,6 @@ from torch import Tensor
 from . import limits, preconditioner
 from .backends import dense
 from .covariance import Covariance, chosen
-from .inputs import inner
 from .preconditioner import Preconditioner
 
 # Up to this N, factorising is faster than iterating; the second is for a law whose table torch reads slowly on a CPU.
@@ -35,6 +34,11 @@ class Solved(NamedTuple):
     w: Tensor
     remainder: Tensor
     flags: Tensor
+
+
+def _inner(a: Tensor, b: Tensor) -> Tensor:
+    """``Re(a_k^H b_k)``, ``[P, 1, K]``, in one launch. A step has products of that order anyway."""
+    return (a.mH @ b).real.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
 
 
 def _factorise(covariance: Covariance, right: Tensor) -> tuple[Tensor, Tensor]:
@@ -67,7 +71,7 @@ def _step(covariance: Covariance, inverse: Preconditioner, now: _Iterate, ridge:
     length = reciprocal @ (direction.mH @ now.residual)
     w, residual = now.w.baddbmm(direction, length), now.residual.baddbmm(image, length, alpha=-1)
     following = inverse.solve(residual)
-    error = inner(residual, following)
+    error = _inner(residual, following)
     following.baddbmm_(direction, reciprocal @ (image.mH @ following), alpha=-1)
     curvature = gram.real.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
     return _Iterate(now.right, now.tolerance, w, residual, following, error, now.error, curvature)
@@ -75,21 +79,21 @@ def _step(covariance: Covariance, inverse: Preconditioner, now: _Iterate, ridge:
 
 def _progress(now: _Iterate, weight: Tensor | None, tiny: float) -> tuple[Tensor, Tensor, Tensor]:
     """Each member's error over its goal and the error's last fall, and the columns that fall fast."""
-    gain = inner(now.w, now.right)
+    gain = _inner(now.w, now.right)
     goal = now.tolerance * (gain if weight is None else gain * (1 - weight.mT * gain).clamp_(min=1e-14))
     fall = now.error / now.previous.clamp(min=tiny)
     fast = fall < limits.FAST_FALL
-    excess = now.error.where(~fast, now.error * limits.FAST_FALL) / goal.clamp_(min=tiny)
-    return excess.amax((-2, -1)), fall.masked_fill(~(excess > 1), 0).amax((-2, -1)), fast
+    excess = (now.error * limits.FAST_FALL).where(fast, now.error) / goal.clamp_(min=tiny)
+    return excess.amax((-2, -1)), (fall * (excess > 1)).amax((-2, -1)), fast
 
 
 def _finish(now: _Iterate, fast: Tensor, tiny: float) -> Tensor:
     """While the error falls fast the next step is about as long as the last, and is taken without its pass."""
     length = (now.previous / now.curvature.clamp(min=tiny)).mul_(fast)
     image = now.right - now.residual
-    output = inner(now.w, image).addcmul_(length, now.error.add(inner(now.direction, image), alpha=2))
+    output = _inner(now.w, image).addcmul_(length, now.error.add(_inner(now.direction, image), alpha=2))
     w = now.w.addcmul(length, now.direction)
-    return w.mul_(inner(w, now.right) / output.clamp_(min=tiny))
+    return w.mul_(_inner(w, now.right) / output.clamp_(min=tiny))
 
 
 def _conjugate_gradients(
@@ -151,7 +155,7 @@ def solve(
     direction = inverse.solve_signal(ues) if right is None else inverse.solve(right)
     if not covariance.setup.law.correlated:
         return Solved(direction, torch.zeros_like(direction), flags.cpu())
-    guess, unit = direction, inner(target, direction).clamp_(min=torch.finfo(tolerance.dtype).tiny)
+    guess, unit = direction, _inner(target, direction).clamp_(min=torch.finfo(tolerance.dtype).tiny)
     direction, nothing = guess if warm is None else guess.addcmul(warm, unit), torch.zeros_like(unit)
     # The first step says little about the next one's length, so it counts as no fall of the error.
     start = _Iterate(target, tolerance, torch.zeros_like(guess), target, direction, nothing, nothing, nothing)

@@ -29,13 +29,14 @@ class _Lagrangian(Physical):
 
     def _ascending(self, sindr: Values) -> tuple[Tensor, Tensor]:
         """The multipliers with their gradient reversed, and the SINDR as a checked tensor."""
-        sindr = _checks.real_tensor("sindr", sindr).to(self.multipliers.device)
+        sindr = _checks.real_tensor("sindr", sindr)
         if sindr.shape[-1:] != self.multipliers.shape[-1:]:
             raise ValueError(
                 f"sindr has shape {list(sindr.shape)}, but the loss was made for {list(self.multipliers.shape)}"
             )
         _checks.nonnegative("sindr", sindr)
         value = projected(self.multipliers, torch.zeros_like(self.multipliers), None)
+        value = value.to(sindr.device)
         return 2 * value.detach() - value, sindr
 
     def _augmented(self, multipliers: Tensor, violation: Tensor) -> Tensor:
@@ -77,10 +78,10 @@ class MinPowerLoss(_Lagrangian):
 
     def forward(self, power: Tensor, sindr: Tensor, output_power: Values = 1.0) -> Tensor:
         multipliers, sindr = self._ascending(sindr)
-        power = _checks.real_tensor("power", power).to(sindr.device)
+        power, target = _checks.real_tensor("power", power).to(sindr.device), self.target_sindr.to(sindr.device)
         if self.form == "plain":
-            return (power - multipliers * _surplus(sindr, self.target_sindr, output_power)).sum()
-        return (power.sum(-1).log() + self._augmented(multipliers, -safe_log(sindr / self.target_sindr))).sum()
+            return (power - multipliers * _surplus(sindr, target, output_power)).sum()
+        return (power.sum(-1).log() + self._augmented(multipliers, -safe_log(sindr / target))).sum()
 
 
 class MaxMinLoss(_Lagrangian):

@@ -23,7 +23,7 @@ def _appraise(values: Tensor, power: Tensor, noise: Tensor) -> Tensor:
 
 
 def _linear(layer: nn.Linear, x: Tensor) -> Tensor:
-    return matmul(x, layer.weight.T).add_(layer.bias)
+    return matmul(x, layer.weight.T.to(x.device)).add_(layer.bias.to(x.device))
 
 
 class _Layer(nn.Module):
@@ -34,8 +34,8 @@ class _Layer(nn.Module):
         self.mix, self.out = nn.Linear(3 * width, width), nn.Linear(width, width)
 
     def forward(self, x: Tensor) -> Tensor:
-        own, of_rrh, of_ue = self.mix.weight.T.chunk(3)
-        heard = matmul(x, own).add_(matmul(x.mean(-2, True), of_rrh) + self.mix.bias)
+        own, of_rrh, of_ue = self.mix.weight.T.to(x.device).chunk(3)
+        heard = matmul(x, own).add_(matmul(x.mean(-2, True), of_rrh) + self.mix.bias.to(x.device))
         return x + _linear(self.out, nn.functional.silu(heard.add_(matmul(x.mean(-3, True), of_ue))))
 
 
@@ -77,8 +77,7 @@ class PowerPolicy(Trained):
 
     def forward(self, csi: CSI, max_power: Values, noise_floor: Values) -> tuple[Tensor, Tensor]:
         cap, floor, _ = operating_point(csi, max_power, noise_floor, check=False)
-        _checks.nonnegative("max_power", cap)
-        _checks.nonnegative("noise_floor", floor, strict=True)
+        _checks.in_range(max_power=(cap, "non-negative"), noise_floor=(floor, "positive"))
         self._meet(csi.adc)
         antennas, ues = csi.h.shape[-2:]
         unit = cap.unsqueeze(-2) / floor.unsqueeze(-1)
@@ -96,7 +95,9 @@ class PowerPolicy(Trained):
             if number == len(self.layers) // 2:
                 with torch.no_grad():
                     power, noise = self._decide(x, snr, csi._coarseness())
-                    seen = _appraise(sindr(CSI(channel, error, adc=csi.adc), power, noise, self.receiver), power, noise)
+                    seen = _appraise(
+                        sindr(csi._with({"h": channel, "error_var": error}), power, noise, self.receiver), power, noise
+                    )
                 x = x + _linear(self.feedback, seen.to(x.dtype))
             x = layer(x)
         fraction, excess = self._decide(x, snr, csi._coarseness())

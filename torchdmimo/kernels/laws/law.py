@@ -49,7 +49,6 @@ def _per_rrh(key: str, name: str) -> Any:
 
 @library.constant
 def _pieces(key: str, slope: bool, double: bool, whole: bool) -> Any:
-    """``[term, pair of resolutions and octave]``."""
     pieces = parse(key).tables(slope, double, whole)
     return pieces.transpose(1, 0, 2).reshape(pieces.shape[1], -1)
 
@@ -86,18 +85,26 @@ class Law:
             return _number(self.key, name)
         return self.per_rrh(name, like).expand(-1, antennas).reshape(-1, 1)
 
+    def indices(self, like: Tensor, dtype: torch.dtype = torch.long) -> Tensor:
+        """``[B or 1]`` each RRH's place in :attr:`resolutions`."""
+        return _per_rrh(like.device, dtype, self.key, "resolution")
+
+    def pieces(self, like: Tensor, slope: bool, whole: bool = False) -> Tensor:
+        """:meth:`tables` on the device and in the precision of ``like``, ``[term, pair and octave]``."""
+        return _pieces(like.device, like.real.dtype, self.key, slope, like.real.dtype == torch.float64, whole)
+
     def pairs(self, like: Tensor, antennas: int, rows: slice = slice(None), columns: slice = slice(None)) -> Any:
         """For a part of the N x N matrix."""
         if not self.mixed:
             return 0
-        index = _per_rrh(like.device, torch.long, self.key, "resolution").unsqueeze(-1).expand(-1, antennas).flatten()
+        index = self.indices(like).unsqueeze(-1).expand(-1, antennas).flatten()
         return index[rows, None] * len(self.resolutions) + index[columns]
 
     def own_pairs(self, like: Tensor) -> Any:
         """For matrices ``[..., B, I, J]`` that each stay within an RRH."""
         if not self.mixed:
             return 0
-        return _per_rrh(like.device, torch.long, self.key, "resolution")[:, None, None] * (len(self.resolutions) + 1)
+        return self.indices(like)[:, None, None] * (len(self.resolutions) + 1)
 
     def tables(self, slope: bool, double: bool, whole: bool = False) -> Any:
         """``[pair, term, octave]`` polynomials of the residual or, if ``whole``, of the linear term with it."""
@@ -121,7 +128,7 @@ class Law:
         return [(each[min(i, j)], each[max(i, j)]) for i in range(len(each)) for j in range(len(each))]
 
     def _polynomial(self, cosine: Tensor, pairs: Any, slope: bool, whole: bool = False) -> Tensor:
-        pieces = _pieces(cosine.device, cosine.dtype, self.key, slope, cosine.dtype == torch.float64, whole)
+        pieces = self.pieces(cosine, slope, whole)
         place = table.OFFSET + table.STRETCH * cosine
         exponent = place.detach().log2().floor().nan_to_num(0.0).clamp(1 - table.OCTAVES, 0)
         first = (pairs.unsqueeze(-1) if self.mixed else pairs) * table.OCTAVES + table.OCTAVES - 1
