@@ -4,11 +4,13 @@ The log-likelihood is concave in the symbols, so Newton's method finds its conti
 model there proposes lattice points, and the exact likelihood chooses among them.
 """
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from ._arithmetic import ratio
 from ._likelihood import Outputs, tempered, to_complex
 from ._qam import label_bits, level_index, levels, qam_labels, spacing
 
@@ -35,10 +37,24 @@ def _times(x: Tensor, matrix: Tensor) -> Tensor:
     return x @ matrix if matrix.ndim == 2 else (x.unsqueeze(1) @ matrix).squeeze(1)
 
 
+def linear_estimate(samples: Tensor, matrix: Tensor, coarse: Tensor | float) -> Tensor:
+    """Unbiased LMMSE estimates ``[P, T, 2K]`` from real samples of unit power. The distortion is taken as
+    uncorrelated, which needs no solve of order N, and Newton's method forgets where it started."""
+    distortion, level = coarse * (1 - 2 / math.pi), 1 + matrix.square().sum(-1, keepdim=True) / 2
+    weighted = matrix / (1 + level * (distortion / (1 - distortion)))
+    fisher, seen = weighted.mT @ matrix, (samples * (level / (1 - distortion)).sqrt().mT) @ weighted
+    inverse = torch.linalg.inv_ex(_with_prior(fisher)).inverse
+    return ratio(seen @ inverse, (inverse * fisher).sum(-2, keepdim=True))
+
+
+def _with_prior(hessian: Tensor) -> Tensor:
+    """Of the symbols' variance. The relative term keeps a factorisation alive when UEs are alike and the SNR is huge."""
+    return hessian + torch.diag_embed(2 + 1e-5 * hessian.diagonal(dim1=-2, dim2=-1))
+
+
 def continuous_peak(outputs: Outputs, matrix: Tensor, x: Tensor, steps: int) -> tuple[Tensor, Tensor]:
     """From ``x [P, T, 2K]``, the peak under a Gaussian prior of the symbols' variance, and its Hessian's factor."""
-    size = x.shape[-1]
-    eye, products = torch.eye(size, dtype=x.dtype, device=x.device), None
+    size, products = x.shape[-1], None
     if x.shape[1] >= size and matrix.numel() * size <= 16 * _block(x):
         products = (matrix.unsqueeze(-1) * matrix.unsqueeze(-2)).flatten(-2)
     across = matrix.mT.contiguous()
@@ -48,9 +64,7 @@ def continuous_peak(outputs: Outputs, matrix: Tensor, x: Tensor, steps: int) -> 
             hessian = ((across.unsqueeze(1) * curvature.unsqueeze(-2)).flatten(1, 2) @ matrix).unflatten(1, (-1, size))
         else:
             hessian = (curvature @ products).unflatten(-1, (size, -1))
-        # The relative term keeps the factorisation alive when UEs are alike and the SNR is huge.
-        ridge = 2 + 1e-5 * hessian.diagonal(dim1=-2, dim2=-1)
-        factor = torch.linalg.cholesky_ex(hessian + eye * ridge.unsqueeze(-1)).L
+        factor = torch.linalg.cholesky_ex(_with_prior(hessian)).L
         step = torch.cholesky_solve((slope @ matrix - 2 * x).unsqueeze(-1), factor).squeeze(-1)
         # Where every sign is explained the curvature vanishes, and a full step would overshoot.
         x = x + step / (step.abs().amax(-1, keepdim=True) / 0.5).clamp(min=1)
@@ -164,14 +178,14 @@ def detect(
     outputs: Outputs,
     matrix: Tensor,
     coarse: Tensor | float,
-    start: Tensor,
+    samples: Tensor,
     order: int,
     steps: int,
     width: int,
     soft: bool,
 ) -> Tensor:
-    """Decisions ``[P T, 2K]`` or, if ``soft``, LLRs, from linear estimates ``start [P, T, 2K]``, taken in blocks."""
-    (channels, symbols, size), rows, budget = start.shape, matrix.shape[1], _block(start)
+    """Decisions ``[P T, 2K]`` or, if ``soft``, LLRs, taken in blocks. ``samples`` are the outputs' values."""
+    (channels, symbols, rows), size, budget = samples.shape, matrix.shape[-1], _block(matrix)
     shared = symbols >= size and rows * size**2 <= 16 * budget
     block = max(1, 2 * budget // max(rows if shared else rows * size // 8, size * (width + 2 * size) // 2))
     together = 1 if _ALONE * symbols * rows >= budget else max(1, block // max(symbols, size // 2))
@@ -180,7 +194,8 @@ def detect(
         for top in range(0, symbols, block):
             at = slice(first, first + together), slice(top, top + block)
             part, own = select(outputs, lambda x: x[at]), matrix[at[0]]  # noqa: B023
-            found = continuous_peak(*tempered(part, own, _SMOOTH_SNR, coarse), start[at].clamp(-1.5, 1.5), steps)
+            start = linear_estimate(samples[at], own, coarse).clamp(-1.5, 1.5)
+            found = continuous_peak(*tempered(part, own, _SMOOTH_SNR, coarse), start, steps)
             likelihood, (peak, factor) = Likelihood(part, own, order), (x.flatten(0, 1) for x in found)
             points, metric = likelihood.beam(peak, factor, width)
             best = likelihood.search(points, metric)

@@ -109,8 +109,8 @@ def _cells(parts: Tensor, deviation: Tensor, law: Law) -> Cells:
     return Cells(lower.flatten(-3), upper.flatten(-3))
 
 
-def probit_model(r: Tensor, csi: CSI, power: Values, noise_power: Values) -> tuple[Outputs, Tensor]:
-    """The outputs ``[..., T, 2N]`` and the matrix ``A [..., 2N, 2K]``, with the same batch axes."""
+def probit_model(r: Tensor, csi: CSI, power: Values, noise_power: Values) -> tuple[Outputs, Tensor, Tensor]:
+    """The outputs ``[..., T, 2N]``, the matrix ``A [..., 2N, 2K]`` and the outputs' values, with the same batch axes."""
     power, noise, batch = operating_point(csi, power, noise_power)
     samples, noise = observations(r, csi), noise.unsqueeze(-1)
     batch, disturbance = _checks.batch_shape(r=samples.shape[:-2], point=batch), noise + csi._error_power(power)
@@ -118,10 +118,11 @@ def probit_model(r: Tensor, csi: CSI, power: Values, noise_power: Values) -> tup
     # Rows alternate between real and imaginary parts, as the samples do in memory.
     matrix = torch.stack([torch.cat([g.real, -g.imag], -1), torch.cat([g.imag, g.real], -1)], -2).flatten(-3, -2)
     parts = (torch.view_as_real(samples.resolve_conj()) * math.sqrt(2)).expand(*batch, -1, -1, -1)
+    rest = matrix.expand(*batch, -1, -1), parts.flatten(-2)
     if csi.adc._law.one_bit:
-        return Signs(parts.flatten(-2)), matrix.expand(*batch, -1, -1)
+        return Signs(rest[1]), *rest
     deviation = ((csi._received(power) + noise) / disturbance).sqrt()[..., None, :, :, None]
-    return _cells(parts.unflatten(-2, csi.h.shape[-3:-1]), deviation, csi.adc._law), matrix.expand(*batch, -1, -1)
+    return _cells(parts.unflatten(-2, csi.h.shape[-3:-1]), deviation, csi.adc._law), *rest
 
 
 def tempered(outputs: Outputs, matrix: Tensor, most: float, coarse: Tensor | float) -> tuple[Outputs, Tensor]:

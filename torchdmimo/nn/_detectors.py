@@ -8,7 +8,6 @@ from torch import Tensor, nn
 from .. import _checks
 from .._checks import Values
 from ..functional.internal import (
-    ADC,
     CSI,
     Signs,
     bits_per_symbol,
@@ -61,20 +60,19 @@ class MLDetector(nn.Module):
     @eager
     @torch.no_grad()
     def _detect(self, r: Tensor, csi: CSI, power: Values, noise_power: Values, soft: bool) -> Tensor:
-        outputs, matrix = probit_model(r, csi, power, noise_power)
-        # The diagonal approximation has a closed form, and Newton's method forgets where it started.
-        start = _linear_start(r, csi._through(ADC(csi.adc.bits, csi.adc.kind, "diagonal")), power, noise_power)
-        shape = (*start.shape[:-1], csi.h.shape[-1], bits_per_symbol(self.qam_order)) if soft else start.shape
-        if start.numel() == 0:
-            return start.new_empty(shape)
+        outputs, matrix, samples = probit_model(r, csi, power, noise_power)
+        ues = csi.h.shape[-1]
+        shape = (*samples.shape[:-1], *((ues, bits_per_symbol(self.qam_order)) if soft else (2 * ues,)))
+        if samples.numel() == 0:
+            return samples.new_empty(shape)
         if isinstance(outputs, Signs):
             if (outputs.signs.abs() - 1).abs().max() > 1e-2:
                 warnings.warn(
                     "r is no output of 1-bit ADCs, so only its signs count; give the CSI its adc", stacklevel=2
                 )
-            outputs = Signs(outputs.signs.sign())
+            outputs = Signs(samples := samples.sign())
         model = select(outputs, _stacked), _stacked(matrix), csi._coarseness(2 * csi.h.shape[-2])
-        return detect(*model, _stacked(start), self.qam_order, self.newton_steps, self.beam, soft).reshape(shape)
+        return detect(*model, _stacked(samples), self.qam_order, self.newton_steps, self.beam, soft).reshape(shape)
 
     def forward(self, r: Tensor, csi: CSI, power: Values, noise_power: Values) -> Tensor:
         return to_complex(self._detect(r, csi, power, noise_power, soft=False))
@@ -114,7 +112,7 @@ class UnfoldedDetector(Trained):
         self.prior = nn.Parameter(torch.ones(size))
 
     def forward(self, r: Tensor, csi: CSI, power: Values, noise_power: Values) -> Tensor:
-        model, coarse = probit_model(r, csi, power, noise_power), csi._coarseness(2 * csi.h.shape[-2])
+        model, coarse = probit_model(r, csi, power, noise_power)[:2], csi._coarseness(2 * csi.h.shape[-2])
         self._meet(csi.adc)
         x, (outputs, matrix) = _linear_start(r, csi, power, noise_power), tempered(*model, 30.0, coarse)
         # The mean curvature of an output's log-likelihood, and how much of it saturation has taken.
