@@ -12,7 +12,10 @@ _DOUBLE_TOLERANCE = 1e-11
 
 
 class Evaluator:
-    """Evaluates members of a CSI that has one batch axis, again and again. Nothing here has a gradient."""
+    """Evaluates members of a CSI that has one batch axis, again and again. Nothing here has a gradient.
+
+    Points and results are float64 tensors on the host, and only they cross to the channel's device and back.
+    """
 
     def __init__(self, csi: CSI, receiver: str) -> None:
         self.setup = kernels.Setup(csi.adc._law, "auto", csi.h.dtype == torch.complex64)
@@ -25,10 +28,18 @@ class Evaluator:
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The SINDR of members ``index``, a ``warm`` start for points nearby, and, if asked, the Jacobian
         ``[., K, K + B]`` of its logarithm by those of the powers and the noise."""
-        point = kernels.Point(self.h[index], self.error[index], power, noise)
+        both = torch.cat([power, noise], -1)
+        sent = (
+            both.to(self.h.real.dtype)
+            .to(self.h.device, non_blocking=True)
+            .split([power.shape[-1], noise.shape[-1]], -1)
+        )
+        point = kernels.Point(self.h[index], self.error[index], *sent)
         found = kernels.sindr.evaluate(point, self.setup, self.mmse, self.tolerance, warm if self.mmse else None)
         if not jacobian:
-            return found.sindr, found.warm, found.sindr
+            sindr = found.sindr.cpu().double()
+            return sindr, found.warm, sindr
         scale = found.sindr.reciprocal().where(found.sindr > 0, 0)
         slope = kernels.sindr.jacobian(point, self.setup, self.mmse, found, scale)
-        return found.sindr, found.warm, slope * torch.cat([power, noise], -1).unsqueeze(-2)
+        back = torch.cat([found.sindr.unsqueeze(-1), slope], -1).cpu().double()
+        return back[..., 0], found.warm, back[..., 1:] * both.unsqueeze(-2)

@@ -132,12 +132,13 @@ def _solve(
     first = (None, None) if initial is None else _start(initial)
     rrhs, antennas, ues = csi.h.shape[-3:]
     given: dict[str, Tensor] = {}
+    host = torch.empty(0, dtype=csi.h.real.dtype, device="cpu")
     for name, value, axis in (
         ("target_sindr", target, {"K": ues}), ("max_power", cap, {"K": ues}), ("noise_floor", floor, {"B": rrhs}),
         ("initial power", first[0], {"K": ues}), ("initial noise_power", first[1], {"B": rrhs}),
     ):  # fmt: skip
         if value is not None or name == "noise_floor":
-            given[name] = _checks.real_tensor(name, value, csi.h, **axis).detach()
+            given[name] = _checks.real_tensor(name, value, host, **axis).detach()
             _checks.nonnegative(name, given[name], strict="B" in axis)
     batch = _checks.batch_shape(csi=csi.batch_shape, **{name: x.shape[:-1] for name, x in given.items()})
     problems = math.prod(batch)
@@ -148,7 +149,7 @@ def _solve(
     step = max(1, _CHUNK // (max(rrhs * antennas, 64) * ues * (1 if csi.error_cov is None else antennas)))
     parts: list[tuple[Any, ...]] = []
     with torch.inference_mode(False), torch.no_grad():
-        for members in torch.arange(problems, device=csi.h.device).split(step):
+        for members in torch.arange(problems, device="cpu").split(step):
             at = _unravel(members, batch)
             part = {name: x.expand(*batch or (1,), -1)[at] for name, x in given.items()}
             start = (part["initial power"], part["initial noise_power"]) if initial is not None else None
@@ -157,7 +158,7 @@ def _solve(
                 receiver, bool(dither), start, None if parts else writer,
             )  # fmt: skip
             parts.append(_conclude(problem, solver._solve(problem), part))
-    power, noise, values, feasible, evaluations = (torch.cat([p[i] for p in parts]) for i in range(5))
+    power, noise, values, feasible, evaluations = (torch.cat([p[i] for p in parts]).to(csi.h.device) for i in range(5))
     words = np.array([word for p in parts for word in p[5]], dtype=object).reshape(batch).tolist()
     power, noise, values = (x.reshape(*batch, -1) for x in (power, noise, values))
     return Solution(power, noise, values, feasible.reshape(batch), words, evaluations.reshape(batch))
@@ -172,7 +173,7 @@ def _conclude(problem: Problem, outcome: Outcome, given: dict[str, Tensor]) -> t
     power, noise = _least_power(problem, outcome)
     cap, floor = given["max_power"], given["noise_floor"]
     power, noise = power.to(cap).minimum(cap), noise.to(floor).maximum(floor)
-    values = sindr(problem.csi, power, noise, problem.receiver)
+    values = sindr(problem.csi, power, noise, problem.receiver).cpu()
     reached = (
         problem.ratio(problem.everyone, values).amin(-1) if problem.is_min_power else torch.ones_like(values[:, 0])
     )

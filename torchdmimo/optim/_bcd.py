@@ -87,7 +87,7 @@ class BCD:
 
     def _ternary(self, problem: Problem) -> Descent:
         everyone, count = problem.everyone, len(problem.everyone)
-        gain = (problem.csi.gain * problem.csi._coarseness()).to(problem.cap) * problem.served.unsqueeze(-2)
+        gain = problem.gain * problem.coarseness * problem.served.unsqueeze(-2)
         nearest = gain.amax(-1)
         low = nearest.amax(-1).rsqrt().nan_to_num(posinf=1.0)
         high = nearest.where(nearest > 0, torch.inf).amin(-1).rsqrt().maximum(low)

@@ -10,7 +10,7 @@ from torch import Tensor
 from .. import _checks, nn
 from ..functional.internal import sindr
 from ..nn.internal import FORMS
-from ._problem import Outcome, Problem, pick
+from ._problem import Outcome, Problem, on_host, pick
 from ._solution import Stop
 from ._starts import balanced, matched_dither, tier_powers
 
@@ -121,7 +121,7 @@ class Gradient:
             optimizer.zero_grad()
             with torch.enable_grad():
                 power, noise = model.power(), model.dither()
-                values = sindr(csi, power * served, noise, problem.receiver).to(power)
+                values = on_host(sindr(csi, power * served, noise, problem.receiver))
                 # UEs that are not served look well off, so that their multipliers fall to zero.
                 ample = 2 * problem.target + 2 * values.detach().amax(-1, keepdim=True)
                 loss = objective(model.loss, power.where(served, 1e-300), values.where(served, ample))

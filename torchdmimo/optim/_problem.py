@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..functional.internal import CSI, Evaluator
-from ..kernels import widest
+from ..kernels import square, widest
 
 # With no cap, powers stop where the weakest link is 40 dB into saturation, or the strongest one has an SNR of 120 dB.
 # Any power stops at the second.
@@ -18,6 +18,10 @@ class Writer(Protocol):
     """What the solvers use of TensorBoard's ``SummaryWriter``."""
 
     def add_scalar(self, tag: str, scalar_value: Any, global_step: int) -> None: ...
+
+
+def on_host(x: Tensor) -> Tensor:
+    return x.cpu().double()
 
 
 def pick(mask: Tensor, a: Tensor, b: Tensor) -> Tensor:
@@ -45,6 +49,9 @@ class Outcome:
 class Problem:
     """``min_power`` if ``target`` is given, and otherwise ``max_min_sindr``.
 
+    Only ``csi`` is on the user's device. A search works on a few numbers for each problem and branches on them at every
+    step, so it stays on the host, in float64.
+
     Attributes:
         served: ``[P, K]`` UEs that take part. The rest are blocked, capped at zero or ask for nothing; they
             send nothing, whatever power a method gives them.
@@ -65,29 +72,29 @@ class Problem:
         initial: tuple[Tensor, Tensor] | None = None,
         writer: Writer | None = None,
     ) -> None:
-        real = widest(csi.h)
         self.csi, self.receiver, self.dither, self.writer = csi, receiver, dither, writer
         self.single = csi.h.dtype == torch.complex64
         self.is_min_power = target is not None
-        self.floor, cap = floor.to(real), cap.to(real)
-        target = torch.ones_like(cap) if target is None else target.to(real)
-        wide = csi.to(real)
-        heard = (wide.h.conj() * wide.h).real.mean(-2)
+        self.floor, cap = on_host(floor), on_host(cap)
+        target = torch.ones_like(cap) if target is None else on_host(target)
+        wide = csi.to(widest(csi.h))
+        links = square(wide.h).mean(-2), wide._white_error(), wide.gain, wide.h.real.new_ones(1) * wide._coarseness()
+        heard, error, self.gain, self.coarseness = on_host(torch.stack(torch.broadcast_tensors(*links)))
         self.blocked, self.muted = (heard == 0).all(-2) & (target > 0), (cap == 0) & (target > 0)
         self.served = ~self.blocked & ~self.muted & (target > 0)
         self.target = target.where(self.served, 1)
-        self.snr = (heard + wide._white_error()) / self.floor.unsqueeze(-1) * self.served.unsqueeze(-2)
+        self.snr = (heard + error) / self.floor.unsqueeze(-1) * self.served.unsqueeze(-2)
         self.strongest = self.snr.amax(-2).where(self.served, 1)
-        self.drive = self.snr * wide._coarseness()
+        self.drive = self.snr * self.coarseness
         weakest = self.drive.where(self.snr > 0, torch.inf).amin((-2, -1)).unsqueeze(-1)
         limit = _STRONGEST_SNR / self.strongest
         self.capped = cap.isfinite()
         self.cap = torch.minimum(cap.where(self.capped, _WEAKEST_SNR / weakest), limit).where(self.served, 1)
         self.initial = None
         if initial is not None:
-            noise = torch.maximum(initial[1].to(real), self.floor) if dither else self.floor
+            noise = torch.maximum(on_host(initial[1]), self.floor) if dither else self.floor
             self.initial = (
-                initial[0].to(real).clamp(1e-12 * self.cap.minimum(1 / self.strongest), self.cap),
+                on_host(initial[0]).clamp(1e-12 * self.cap.minimum(1 / self.strongest), self.cap),
                 noise,
             )
         self.everyone = torch.arange(len(cap), device=cap.device)

@@ -156,7 +156,8 @@ class Search:
         runs.scale = total if self.thrift else runs.scale
         for name, value in trial.items():
             setattr(runs, name, value if name == "warm" else pick(accept, value, getattr(runs, name)))
-        return trial, (runs.promise < self.tolerance * total) | (runs.radius < 1e-6)
+        # A program that was solved only roughly may promise nothing though there is more to gain.
+        return trial, ((runs.promise < self.tolerance * total) & (accuracy < self.tolerance)) | (runs.radius < 1e-6)
 
     def _redundant(self, runs: _Runs, table: Tensor, values: Tensor, estimate: Tensor) -> Tensor:
         """Runs that have come near a better run of the same problem."""
