@@ -90,9 +90,9 @@ def trained(config, steps=2):
     task, out = train._task(config, stream).double(), []
     task.trainer = type("Alone", (), {"world_size": 1})()
     for step in range(steps):
-        loss = task.measure(stream("train", step, 0))[0]
+        loss = task.measure(stream("train", step, 0, torch.device("cpu")))[0]
         out += [loss, torch.autograd.grad(loss, [p for p in task.parameters() if p.requires_grad], allow_unused=True)]
-    return out, assess.assess(stream, task.model)[0]
+    return out, assess.assess(stream, task.model, torch.device("cpu"))[0]
 
 
 def disagreements(base, table, run, find, place=lambda key, value: {key: value}):
@@ -136,7 +136,7 @@ def test_every_key_declares_its_needs():
         FILE | {"file.error_variable": "e", "file.error_layout": "rrh ue"},
         FILE | {"estimation.kind": "pilots", "file.ues": [1]},
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_a_key_of_the_network_is_named_exactly_if_it_changes_nothing(base):
     base = base | {"estimation.pilot_length": 8}

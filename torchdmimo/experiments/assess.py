@@ -22,6 +22,8 @@ def _seconds(action: Callable[[], Any], repeats: int) -> float:
     for _ in range(repeats):
         start = time.perf_counter()
         action()
+        if torch.cuda.is_initialized():
+            torch.cuda.synchronize()
         times.append(time.perf_counter() - start)
     return min(times)
 
@@ -86,12 +88,12 @@ def _error_rates(network: Network, draws: Draws, rivals: dict[str, tuple[Any, Te
 
 
 @torch.no_grad()
-def assess(stream: Stream, model: Any) -> tuple[Record, str]:
+def assess(stream: Stream, model: Any, device: torch.device) -> tuple[Record, str]:
     """Entries for ``result.json``, and the same as text."""
     config = stream.config
     if config.train.test_draws == 0:
         return {}, "No test was asked for."
-    network, draws = Network(configs.change(config, {"method": "auto", "solver": None})), stream.test_draws()
+    network, draws = Network(configs.change(config, {"method": "auto", "solver": None})), stream.test_draws().to(device)
     if config.train.task == "policy":
         return _policy(network, draws, model)
     ml = nn.MLDetector(config.link.qam_order)
@@ -99,8 +101,8 @@ def assess(stream: Stream, model: Any) -> tuple[Record, str]:
         best = optimise(network, draws.csi)
         rivals = {"BMMSE": "bmmse", "unfolded": model, "ML": ml}
         return _error_rates(network, draws, {name: (r, best.power, best.noise_power) for name, r in rivals.items()})
-    power, noise = model()
-    sindr = functional.sindr(draws.csi, power, noise, config.receiver).mean(0)
+    power, noise = (x.cpu() for x in model())
+    sindr = functional.sindr(draws.csi, power, noise, config.receiver).mean(0).cpu()
     record: Record = {"power_mw": power.tolist(), "noise_power_mw": noise.tolist(), "sindr": sindr.tolist()}
     record["dither_db"] = linear_to_db(noise / network.floor).tolist()
     text = (f"Mean SINDR over {len(draws.h)} unseen draws\n" if config.train.stream else "") + table(record)

@@ -26,7 +26,11 @@ _SLOW_START, _LATEST_START, _LATEST_END = timedelta(seconds=30), timedelta(minut
 def accelerator(device: str) -> str:
     if device == "cuda" and not torch.cuda.is_available():
         raise ValueError("device is cuda, but torch finds no CUDA device")
-    return "cuda" if device != "cpu" and torch.cuda.is_available() else "cpu"
+    if device in ("auto", "cuda", "cpu"):
+        return "cuda" if device != "cpu" and torch.cuda.is_available() else "cpu"
+    if device != getattr(torch.accelerator.current_accelerator(check_available=True), "type", None):
+        raise ValueError(f"device is {device}, but torch finds no such accelerator; use auto, cpu or cuda")
+    return device
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Optimise a block of draws, and measure the result, as plain records."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -69,7 +70,7 @@ def optimise(network: Network, csi: CSI, writer: Writer | None = None) -> optim.
     return optim.max_min_sindr(csi, cap, network.floor, **shared)
 
 
-def solution_records(network: Network, rows: range, solution: optim.Solution) -> list[Record]:
+def solution_records(network: Network, rows: Sequence[int], solution: optim.Solution) -> list[Record]:
     columns = {
         "draw": [network.numbers[row] for row in rows],
         "power_mw": solution.power.tolist(),

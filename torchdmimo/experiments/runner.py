@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import torch
 from tqdm import tqdm
 
 from .._version import __version__
@@ -17,6 +18,9 @@ from .cluster import Cluster
 from .evaluate import Record
 from .network import Network
 from .schema import Config
+
+# The draws, and the pairs of antennas, that an accelerator gets at once: enough to fill it, and little to lose.
+_DEVICE_DRAWS, _DEVICE_PAIRS = 1024, 1 << 26
 
 
 @dataclass
@@ -52,18 +56,35 @@ def _writer(unit: Unit) -> Iterator[Any]:
         yield writer
 
 
-def _compute(unit: Unit, cluster: Cluster) -> None:
-    network, start = Network(unit.config), time.perf_counter()
-    draws = network.draws(unit.rows).to(cluster.device)
-    if unit.solved.exists():
-        records = store.read_json(unit.solved, "point")["draws"]
-    else:
-        with _writer(unit) as writer:
-            records = evaluate.solution_records(network, unit.rows, evaluate.optimise(network, draws.csi, writer))
-        store.write_json(unit.solved, "point", {"seconds": time.perf_counter() - start, "draws": records})
-    if unit.final != unit.solved:
-        start, records = time.perf_counter(), evaluate.receive(unit.config, draws, records)
-        store.write_json(unit.final, "point", {"seconds": time.perf_counter() - start, "draws": records})
+def _batches(units: list[Unit], device: torch.device) -> Iterator[list[Unit]]:
+    """On an accelerator, the blocks of one config are solved together. They are still saved one by one."""
+    if device.type == "cpu":
+        yield from ([unit] for unit in units)
+        return
+    by_config: dict[int, list[Unit]] = {}
+    for unit in units:
+        by_config.setdefault(id(unit.config), []).append(unit)
+    for own in by_config.values():
+        network, own = Network(own[0].config), sorted(own, key=lambda unit: unit.rows.start)
+        draws = min(_DEVICE_DRAWS, _DEVICE_PAIRS // (network.rrhs * network.antennas) ** 2)
+        step = max(1, draws // len(own[0].rows))
+        yield from (own[first : first + step] for first in range(0, len(own), step))
+
+
+def _solve(units: list[Unit], device: torch.device) -> None:
+    network, start, rows = Network(units[0].config), time.perf_counter(), [row for unit in units for row in unit.rows]
+    with _writer(units[0]) as writer:
+        solution = evaluate.optimise(network, network.draws(rows).csi.to(device), writer)
+    records, each = iter(evaluate.solution_records(network, rows, solution)), (time.perf_counter() - start) / len(rows)
+    for unit in units:
+        own = [next(records) for _ in unit.rows]
+        store.write_json(unit.solved, "point", {"seconds": each * len(own), "draws": own})
+
+
+def _receive(unit: Unit, device: torch.device) -> None:
+    draws, start = Network(unit.config).draws(unit.rows).to(device), time.perf_counter()
+    records = evaluate.receive(unit.config, draws, store.read_json(unit.solved, "point")["draws"])
+    store.write_json(unit.final, "point", {"seconds": time.perf_counter() - start, "draws": records})
 
 
 def _announce_reuse(units: list[Unit]) -> None:
@@ -94,10 +115,13 @@ def run(units: list[Unit], cluster: Cluster, label: str) -> None:
         disable=bool(cluster.rank) or not mine,
         mininterval=interval,
     ) as bar:
-        for unit in mine:
-            if not unit.final.exists():
-                _compute(unit, cluster)
-            bar.update(len(unit.rows))
+        for batch in _batches(mine, cluster.device):
+            if unsolved := [unit for unit in batch if not unit.solved.exists()]:
+                _solve(unsolved, cluster.device)
+            for unit in batch:
+                if not unit.final.exists():
+                    _receive(unit, cluster.device)
+                bar.update(len(unit.rows))
     cluster.wait()
 
 

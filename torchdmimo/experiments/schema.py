@@ -203,7 +203,7 @@ class Config(Section):
     draws: Annotated[Count, Field(le=MAX_DRAWS)] | None = None
     seed: Whole = 0
     precision: Annotated[Literal["single", "double"], _ANY_CASE] = "single"
-    device: Annotated[Literal["auto", "cpu", "cuda"], _ANY_CASE] = "auto"
+    device: Annotated[str, _ANY_CASE] = "auto"
     tensorboard: bool = False
     scenario: Scenario = Scenario()
     file: File | None = None

@@ -49,7 +49,7 @@ class Stream:
         rows = range(len(network.numbers))[4::5] if self.config.file else range(options.test_draws)
         return network.draws(rows[: options.test_draws], "test")
 
-    def __call__(self, split: str, step: int, rank: int) -> Batch:
+    def __call__(self, split: str, step: int, rank: int, device: torch.device) -> Batch:
         options, rng = self.config.train, generator(self.config.seed, split, step, rank)
         network, draws = self._network(step) if split == "train" else self.network, self.first
         if options.stream:
@@ -58,6 +58,7 @@ class Stream:
                 pool = [row for row in range(len(network.numbers)) if (row % 5 == 4) != (split == "train")]
                 rows = [pool[i] for i in torch.randint(len(pool), (options.batch_size,), generator=rng)]
             draws = network.sample(rows, rng)
+        draws = draws.to(device)
         batch = Batch(draws.h, draws.csi, network.bound, network.floor, rng)
         if options.task == "detector":
             solution = optimise(network, draws.csi)

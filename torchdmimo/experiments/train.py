@@ -121,9 +121,9 @@ def _remarks(config: Config, task: Task, step: int, first_step: int) -> None:
         )
 
 
-def _report(config: Config, stream: Stream, out: Path, steps: int) -> None:
+def _report(config: Config, stream: Stream, out: Path, steps: int, device: torch.device) -> None:
     last = out / "last.ckpt"
-    results, text = assess.assess(stream, checkpoint.load_model(last).to(stream.network.dtype))
+    results, text = assess.assess(stream, checkpoint.load_model(last).to(device, stream.network.dtype), device)
     store.write_json(out / "result.json", "training", {"config": config.model_dump(), "steps": steps, **results})
     print(f"{text}\nWrote {last} and {out / 'result.json'}; see the curves with: tensorboard --logdir {out}")
 
@@ -158,7 +158,7 @@ def train(config: Config, out: Path, given: Path | None) -> None:
                     raise ValueError(f"{start} is at step {first_step} already; set train.steps above that")
                 raise ValueError("the trainer's options left no step to train")
             _remarks(config, task, trainer.global_step, first_step)
-            _report(config, stream, out, trainer.global_step)
+            _report(config, stream, out, trainer.global_step, trainer.strategy.root_device)
 
         start, task.origin = cluster.first(begin)
         first_step = 0 if start is None else checkpoint.read(start)["global_step"]

@@ -49,7 +49,7 @@ class Task(LightningModule):
         raise NotImplementedError
 
     def _batch(self, split: str, step: int) -> Batch:
-        batch = self.plan.source(split, step, self.global_rank)
+        batch = self.plan.source(split, step, self.global_rank, self.device)
         return batch.to(self.device, next(self.parameters()).dtype)
 
     def training_step(self, _: Any, index: int) -> Tensor:

@@ -31,5 +31,5 @@ class Batch:
         return Batch(h, self.csi.to(device, dtype), cap, floor, self.generator, *rest)
 
 
-# source(split, step, rank). A batch depends on those alone, which makes resuming exact.
-Source = Callable[[str, int, int], Batch]
+# source(split, step, rank, device). A batch depends on the first three alone, which makes resuming exact.
+Source = Callable[[str, int, int, torch.device], Batch]

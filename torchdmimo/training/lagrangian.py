@@ -68,9 +68,10 @@ class LagrangianTask(Task):
     def _draws(self) -> Tensor:
         """``[draws, K]`` SINDRs on the first training batches."""
         power, noise = (x.detach() for x in self.model())
-        batches = (self.plan.source("train", step, 0) for step in range(_BATCHES if self.stream else 1))
-        csis = (batch.csi.to(power.device, power.dtype) for batch in batches)
-        return torch.cat([functional.sindr(csi, power, noise, self.receiver) for csi in csis])
+        device = self.trainer.strategy.root_device  # Lightning takes the module back to the CPU when it is done.
+        batches = (self.plan.source("train", step, 0, device) for step in range(_BATCHES if self.stream else 1))
+        csis = (batch.csi.to(device, power.dtype) for batch in batches)
+        return torch.cat([functional.sindr(csi, power, noise, self.receiver) for csi in csis]).to(power.device)
 
     def shortfall(self) -> float | None:
         """The worst UE's share of its target, if a target is missed."""

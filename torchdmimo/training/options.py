@@ -10,6 +10,7 @@ import torch
 from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning.pytorch import Trainer
 
+from .accelerator import trainer_options
 from .launch import Launch
 
 _LOG = logging.getLogger("torchdmimo")
@@ -104,7 +105,7 @@ def check_alone(trainer: Trainer) -> None:
 def arguments(options: dict[str, Any], accelerator: str, launch: Launch | None) -> dict[str, Any]:
     """``options`` are the Trainer's own, over defaults that suit a run counted in steps."""
     _check(options, launch)
-    options = {"accelerator": accelerator} | options
+    options = ({} if "accelerator" in options else trainer_options(accelerator)) | options
     precision = str(options.get("precision"))
     if precision.startswith(("16", "bf16", "transformer-engine")):
         _LOG.warning(
