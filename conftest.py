@@ -1,11 +1,14 @@
+import os
 import pathlib
 
 import pytest
+import strict_device  # noqa: F401  It must come before the first backward pass.
 import torch
 from hypothesis import settings
 
 import torchdmimo as td
 
+os.environ.setdefault("TRITON_INTERPRET", "0" if torch.cuda.is_available() else "1")
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=30)
 settings.load_profile("seeded")
 
