@@ -1,10 +1,12 @@
 """The backends: each computes the work of order N^2, and nothing else, in its own way.
 
 A backend is a module with a class :class:`Passes`. It may also have ``short_cut(point, law, mmse)``, which gives a
-:class:`ShortCut` for the problems on which the benchmark shows that one pays, and otherwise None.
+:class:`ShortCut` for the problems on which the benchmark shows that one pays, and otherwise None. One that needs
+an optional package has ``is_installed()``.
 ``dense`` stands apart as the others' twin: it stores the matrices and leaves all derivatives to autograd.
 """
 
+import os
 from importlib import import_module
 from typing import Any, Protocol
 
@@ -18,6 +20,7 @@ from ..laws.law import Law
 # Each value of ``engine=``, its module, and the type of device that it needs, if any. "auto" is the first that fits.
 BACKENDS: dict[str, tuple[str, str | None]] = {
     "fused": ("cpu", "cpu"),
+    "triton": ("triton", "cuda"),
     "tiles": ("tiles", None),
 }
 
@@ -57,10 +60,10 @@ class ShortCut(Protocol):
 
 def check_engine(engine: str, device: torch.device) -> str:
     engine = _checks.choice("engine", engine, ("auto", *BACKENDS, "dense"))
-    if engine in BACKENDS and BACKENDS[engine][1] not in (None, device.type):
-        raise ValueError(
-            f'engine="{engine}" runs on the {str(BACKENDS[engine][1]).upper()}; the channel is on {device}'
-        )
+    needed = BACKENDS[engine][1] if engine in BACKENDS else None
+    # Triton's interpreter runs a kernel on any device.
+    if needed not in (None, device.type) and not (engine == "triton" and os.environ.get("TRITON_INTERPRET") == "1"):
+        raise ValueError(f'engine="{engine}" runs on {needed} devices; the channel is on {device}')
     return engine
 
 
@@ -70,8 +73,12 @@ _loaded: dict[tuple[str, torch.device], Any] = {}
 def load(engine: str, device: torch.device) -> Any:
     """A backend's module, imported on first use."""
     if (engine, device) not in _loaded:
-        fitting = (name for name, (_, kind) in BACKENDS.items() if kind in (None, device.type))
-        _loaded[engine, device] = import_module(
-            f".{BACKENDS[next(fitting) if engine == 'auto' else engine][0]}", __name__
+        names = [name for name, (_, kind) in BACKENDS.items() if kind in (None, device.type)]
+        modules = (
+            import_module(f".{BACKENDS[name][0]}", __name__) for name in (names if engine == "auto" else [engine])
         )
+        found = next((module for module in modules if getattr(module, "is_installed", lambda: True)()), None)
+        if found is None:
+            raise ValueError(f'engine="{engine}" needs the package {engine}; install it, or use engine="tiles"')
+        _loaded[engine, device] = found
     return _loaded[engine, device]

@@ -1,0 +1,104 @@
+"""The passes as one Triton launch each. Every build of the kernel is checked against the tiles before it is trusted."""
+
+import math
+import warnings
+from collections.abc import Callable
+from contextlib import nullcontext
+from importlib.util import find_spec
+
+import torch
+from torch import Tensor
+
+from ...inputs import Inputs
+from ...laws.law import Law
+from .. import tiles
+
+# Programs that keep a large GPU busy. A sweep with fewer blocks of rows shares out its columns too.
+_PROGRAMS = 1024
+# How far a build may differ from the tiles, in float32 and in float64.
+_AGREEMENT = {torch.complex64: 1e-4, torch.complex128: 1e-9}
+
+_trusted: set[tuple[torch.device, torch.dtype, bool, int]] = set()
+_given_up: set[torch.device] = set()
+
+
+def is_installed() -> bool:
+    return find_spec("triton") is not None
+
+
+def _real(x: Tensor) -> Tensor:
+    return torch.view_as_real(x.resolve_conj().contiguous())
+
+
+class Passes(tiles.Passes):
+    """Where Triton fails, the tiles take over."""
+
+    # The fewest columns that are worth a program of their own.
+    share_width = 128
+
+    def _sweep(self, operand: Tensor, left: Tensor | None = None, right: Tensor | None = None) -> Tensor:
+        """``[P, R, N, C]``; see :func:`.kernel.sweep`."""
+        from . import kernel
+
+        (problems, size, rank), pullback, law = self.basis.shape, left is not None, self.law
+        factors = [self.basis] * 2 if left is None or right is None else [left, right]
+        groups, width = factors[0].shape[1] if pullback else 1, operand.shape[-1]
+        blocks = problems * groups * math.ceil(size / kernel.ROWS)
+        shares = max(1, min(_PROGRAMS // blocks, size // self.share_width))
+        out, pieces = self.basis.new_empty(shares, problems, groups, size, width), law.pieces(self.basis, pullback)
+        arrays = [_real(x.to(self.dtype)) for x in (self.scaled, self.basis, *factors, operand)]
+        sizes = {
+            "size": size, "rank": 2 * rank, "inner": 2 * factors[0].shape[-1], "width": 2 * width, "groups": groups,
+            "shares": shares, "antennas": self.antennas if law.mixed else size, "resolutions": len(law.resolutions),
+            "terms": len(pieces),
+        }  # fmt: skip
+        with torch.cuda.device(out.device) if out.is_cuda else nullcontext():
+            kernel.launch(
+                [*arrays, pieces, law.indices(out, torch.int32), _real(out)], sizes, pullback, problems * groups
+            )
+        return out[0] if shares == 1 else out.sum(0)
+
+    def _check(self, pullback: bool, width: int) -> None:
+        """A small mixed network, of sizes that are no multiple of a tile, through the same build."""
+        draw = torch.randn(
+            2, 2, 35, width, dtype=torch.complex64, device="cpu", generator=torch.Generator("cpu").manual_seed(0)
+        )
+        basis, w = draw.to(self.basis.device, self.dtype)
+        weight = 0.99 / basis.abs().square().sum(-1).amax(-1, keepdim=True).expand(-1, width)
+        inputs = Inputs(basis, weight, weight[:, :1, None], basis.new_empty(2, 7, 0, 0))
+        sample = Passes(inputs, Law("uniform", (1, 2, 2, 1, math.inf, 1, 1), False), False)
+        sample.share_width = 16
+        w = w.unsqueeze(1) if pullback else w
+        found = sample._sweep(basis, w, w) if pullback else sample._sweep(w)[:, 0]
+        expected = tiles.Passes.pullback(sample, w, w) if pullback else tiles.Passes.apply(sample, w)
+        if not (error := ((found - expected).abs().max() / expected.abs().max()).item()) < _AGREEMENT[self.dtype]:
+            raise ArithmeticError(f"it differs from the tiles by {error:.1e}")
+
+    def _guarded(self, sweep: Callable[[], Tensor], pullback: bool, width: int) -> Tensor | None:
+        device = self.basis.device
+        if device in _given_up:
+            return None
+        try:
+            from . import kernel
+
+            if (
+                build := (device, self.dtype, pullback, kernel.slab(2 * width, self.dtype == torch.complex128))
+            ) not in _trusted:
+                self._check(pullback, build[-1] // 2 - 1)
+                _trusted.add(build)
+            return sweep()
+        except torch.OutOfMemoryError:
+            raise
+        except Exception as error:  # Triton raises many kinds, and needs a C compiler and a driver that may be absent.
+            _given_up.add(device)
+            reason = (str(error).strip().splitlines() or [type(error).__name__])[-1]
+            warnings.warn(f"the Triton kernel is not used on {device}, but the slower tiles: {reason}", stacklevel=2)
+            return None
+
+    def apply(self, w: Tensor) -> Tensor:
+        found = self._guarded(lambda: self._sweep(w)[:, 0], False, w.shape[-1])
+        return super().apply(w) if found is None else found.to(w.dtype)
+
+    def pullback(self, left: Tensor, right: Tensor) -> Tensor:
+        found = self._guarded(lambda: self._sweep(self.basis, left, right), True, self.basis.shape[-1])
+        return super().pullback(left, right) if found is None else found.to(left.dtype)
