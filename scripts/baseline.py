@@ -43,6 +43,15 @@ def library_sindr(h: Tensor, error_var: Tensor, power: Tensor, noise: Tensor, re
     return td.functional.sindr(td.CSI(h, error_var), power, noise, receiver)
 
 
+def logarithms(point: Any, adc: td.ADC, receiver: str, engine: str) -> Tensor:
+    """The log SINDRs, and the gradient of their mean by the logarithms of the powers and the noise."""
+    h, error_var, power, noise = point
+    inputs = [x.detach().requires_grad_() for x in (power, noise)]
+    values = td.functional.sindr(td.CSI(h, error_var, adc=adc), inputs[0], inputs[1], receiver, engine=engine).log()
+    slopes = [x * slope for x, slope in zip(inputs, torch.autograd.grad(values.mean(-1).sum(), inputs), strict=True)]
+    return torch.cat([values, *slopes], -1).detach().cpu().double()
+
+
 @cache
 def release() -> Any:
     """The first release as the package ``released``, from this checkout's history; None without that history."""

@@ -24,6 +24,7 @@ from baseline import (
     correlated_setup,
     dense_sindr,
     library_sindr,
+    logarithms,
     main_setup,
     operating_point,
     race,
@@ -35,7 +36,7 @@ from baseline import (
 
 import torchdmimo as td
 from torchdmimo import kernels
-from torchdmimo.kernels.backends import cpu
+from torchdmimo.kernels.backends import cpu, triton
 
 Row = tuple[str, ...]  # the work, ours, the rival, the ratio, and the ratio against the release
 
@@ -54,6 +55,32 @@ def _times(receiver: str, points: list[Point], budget: float = 1.0) -> list[floa
     functions = [library_sindr, released_sindr] if release() else [library_sindr]
     ours, *released = race(*(with_gradient(f, points, receiver) for f in functions), budget=budget, least=8)
     return [ours, seconds(with_gradient(dense_sindr, points, receiver), budget), *released]
+
+
+def agreement() -> Iterator[Row]:
+    """Each engine of this device against the dense one in complex128 on the CPU."""
+    engines = ["fused", "tiles"] if DEVICE.type == "cpu" else ["tiles", *["triton"] * triton.is_installed()]
+    adcs = td.ADC(1), td.ADC(3), td.ADC([8, 1, math.inf, 2])
+    for engine, (double, allowed) in itertools.product(engines, ((False, 2e-3), (True, 1e-6))):
+        worst = 0.0
+        for own, ues, receiver, saturated in itertools.product(adcs, (4, 11), ("bmrc", "bmmse"), (False, True)):
+            point = operating_point(main_setup(51, ues, (2,), double)[1], saturated)
+            twin = [x.cpu().to(torch.complex128 if x.is_complex() else torch.float64) for x in point]
+            found = (logarithms(at, own, receiver, name) for at, name in ((point, engine), (twin, "dense")))
+            worst = max(worst, torch.sub(*found).abs().nan_to_num(math.inf).max().item())
+        if worst > allowed or (engine == "triton" and triton.passes._given_up):
+            sys.exit(f"engine {engine} is wrong by {worst:.1e}, or was set aside with the warning above")
+        yield (
+            f"Worst error of a log SINDR or its log gradient, `{engine}`, complex{128 if double else 64}",
+            f"{worst:.0e}",
+        )
+
+
+def counts() -> Iterator[Row]:
+    """The pretend accelerator cannot be removed from a process, so it gets one of its own."""
+    script = Path(__file__).with_name("counts.py")
+    done = subprocess.run([sys.executable, script], check=True, stdout=subprocess.PIPE, text=True)
+    yield from (tuple(line.split(" | ")) for line in done.stdout.splitlines())
 
 
 def sindr() -> Iterator[Row]:
@@ -220,6 +247,12 @@ def link() -> Iterator[Row]:
     for name, receiver in receivers.items():
         rate = 4 * 16384 / seconds(partial(simulate, receiver))
         yield f"Link simulation, N = 1,024, K = 4, {name}", f"{rate:,.0f} symbols/s"
+    channels = main_setup(16, batch=(1500,))[1]
+    symbols = td.functional.qam_constellation().to(DEVICE)[torch.randint(16, (1500, 2, 4))]
+    cases = (channels, symbols), (channels[0], symbols.flatten(0, 1))
+    points = [(td.functional.uplink(d, csi.h, 10.0, FLOOR), csi, 10.0, FLOOR) for csi, d in cases]
+    many, one = race(*(lambda _, point=point: receivers["ML"](*point) for point in points))
+    yield _compared("ML on 1,500 channels of 2 symbols, against one of 3,000, N = 64", many, one)
 
 
 def startup() -> Iterator[Row]:
@@ -236,7 +269,10 @@ def startup() -> Iterator[Row]:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (sindr, adc, correlated, solver, scale, sizes, kernel, link, startup)}
+    parts = {
+        part.__name__: part
+        for part in (agreement, sindr, adc, correlated, solver, scale, sizes, kernel, link, counts, startup)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)} (default: all)")
     chosen = parser.parse_args().parts or list(parts)
