@@ -48,7 +48,7 @@ def linear_estimate(samples: Tensor, matrix: Tensor, coarse: Tensor | float) -> 
 
 
 def _with_prior(hessian: Tensor) -> Tensor:
-    """Of the symbols' variance. The relative term keeps a factorisation alive when UEs are alike and the SNR is huge."""
+    """Of the symbols' variance. The relative term keeps it definite when UEs are alike and the SNR is huge."""
     return hessian + torch.diag_embed(2 + 1e-5 * hessian.diagonal(dim1=-2, dim2=-1))
 
 

@@ -110,7 +110,7 @@ def _cells(parts: Tensor, deviation: Tensor, law: Law) -> Cells:
 
 
 def probit_model(r: Tensor, csi: CSI, power: Values, noise_power: Values) -> tuple[Outputs, Tensor, Tensor]:
-    """The outputs ``[..., T, 2N]``, the matrix ``A [..., 2N, 2K]`` and the outputs' values, with the same batch axes."""
+    """The outputs ``[..., T, 2N]``, the matrix ``A [..., 2N, 2K]`` and the outputs' values, all of one batch."""
     power, noise, batch = operating_point(csi, power, noise_power)
     samples, noise = observations(r, csi), noise.unsqueeze(-1)
     batch, disturbance = _checks.batch_shape(r=samples.shape[:-2], point=batch), noise + csi._error_power(power)

@@ -102,17 +102,15 @@ def quantize(
     checked_adc(adc, y.shape[-2] if y.ndim > 2 else None)
     _checks.generator_device(generator, y.device)
     noisy, noise = y, y.new_zeros((), dtype=_checks.real_dtype(y))
-    if noise_power is not None:
-        noise = _checks.real_tensor("noise_power", noise_power, y, B=y.shape[-2])
-        batch = _checks.batch_shape(y=y.shape[:-3], noise_power=noise.shape[:-1])
-        noise = noise[..., None, :, None]
+    given = None if noise_power is None else _checks.real_tensor("noise_power", noise_power, y, B=y.shape[-2])
+    level = None if input_power is None else _checks.real_tensor("input_power", input_power, y)
+    least = "positive" if gradient == "dither" else "non-negative"
+    _checks.in_range(y=(y, "finite"), noise_power=(given, least), input_power=(level, "non-negative"))
+    if given is not None:
+        batch, noise = _checks.batch_shape(y=y.shape[:-3], noise_power=given.shape[:-1]), given[..., None, :, None]
         z = torch.view_as_real(gaussian((*batch, *y.shape[-3:]), y.dtype, y.device, generator))
         noisy = torch.view_as_complex(_parts(y).addcmul(z, safe_sqrt(noise).unsqueeze(-1)))
     elif gradient == "dither":
         raise ValueError('gradient="dither" needs noise_power')
-    level = None if input_power is None else _checks.real_tensor("input_power", input_power, y)
-    least = "positive" if gradient == "dither" else "non-negative"
-    given = None if noise_power is None else noise[..., 0, :, 0]
-    _checks.in_range(y=(y, "finite"), noise_power=(given, least), input_power=(level, "non-negative"))
     live = torch.is_grad_enabled() and (noisy.requires_grad or getattr(level, "requires_grad", False))
     return (_one_bit if law.one_bit else _few_bits)(y, noisy, noise, level, law, gradient if live else None)

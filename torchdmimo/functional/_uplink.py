@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._checks import Values
-from ..kernels import matmul, square
+from ..kernels import matmul
 from ._adc import ADC
 from ._arithmetic import safe_sqrt
 from ._csi import CSI, operating_point, require_csi
@@ -50,9 +50,9 @@ def uplink(
         require_csi(csi, h)
         if adc not in (None, csi.adc):
             raise ValueError(f"adc is {adc}, but csi has {csi.adc}; give one of them")
-    known = truth if csi is None else csi.to(h.device)
+    known = truth if csi is None else csi
     scaled = h * safe_sqrt(power)[..., None, None, :]
     y = matmul(symbols, scaled.flatten(-3, -2).mT).unflatten(-1, h.shape[-3:-1])
-    if input_power is None:
-        input_power = square(scaled).sum(-1) if csi is None else known._received(power)
+    if input_power is None and (gradient == "bussgang" or not known.adc._law.one_bit):
+        input_power = known.to(h.device)._received(power)
     return quantize(y, noise, gradient=gradient, input_power=input_power, generator=generator, adc=known.adc)
