@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ._problem import Outcome, Problem
-from ._solution import Stop
+from .._problem import Outcome, Problem
+from .._solution import Stop
 
 # Falls smaller than this are rounding.
 _ROUNDING = 1e-5

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import torch
 
-from .. import _checks
-from ._problem import Outcome, Problem
-from ._solution import Stop
-from ._sqp import Found, Search
-from ._starts import logarithms, starts
+from ... import _checks
+from .._problem import Outcome, Problem
+from .._solution import Stop
+from .._starts import logarithms, starts
+from .sqp import Found, Search
 
 
 @dataclass(frozen=True)

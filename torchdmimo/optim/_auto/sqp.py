@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._problem import Problem, pick
-from ._qp import solve_step
+from .._problem import Problem, pick
+from .qp import solve_step
 
 # The most that a step pays, in log power, to gain one unit of log SINDR.
 _PRICE = 300.0

@@ -5,11 +5,11 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
-from .. import _checks
-from .._checks import Values
-from ._descent import Descent, descend, quiet_start
-from ._problem import Outcome, Problem, pick
-from ._solution import Stop
+from ... import _checks
+from ..._checks import Values
+from .._problem import Outcome, Problem, pick
+from .._solution import Stop
+from .descent import Descent, descend, quiet_start
 
 # Fine-tuning: the first step in log noise power, the dual step, and the idle rounds after which it ends.
 _STEP, _DUAL_STEP, _PATIENCE, _ROUNDS = 0.4, 1.0, 3, 30
