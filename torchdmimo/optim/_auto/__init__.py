@@ -5,10 +5,14 @@ from dataclasses import dataclass
 import torch
 
 from ... import _checks
-from .._problem import Outcome, Problem
+from .._objectives.base import Objective
+from .._problem import Outcome
 from .._solution import Stop
-from .._starts import logarithms, starts
-from .sqp import Found, Search
+from .._starts import logarithms
+from .search import Found, search
+
+# The most times that a better point across a ridge is followed, and the gain that makes it better.
+_HOPS, _WORTH_A_HOP = 8, 1e-4
 
 
 @dataclass(frozen=True)
@@ -30,37 +34,50 @@ class Auto:
     extra_starts: int | None = None
     search: bool = True
     iterations: int = 150
+    _SERVES = Objective
 
     def __post_init__(self) -> None:
         _checks.count_fields(self, iterations=1)
         if self.extra_starts is not None:
             _checks.count_fields(self, extra_starts=0)
 
-    def _search(self, problem: Problem, thrift: bool, members: torch.Tensor) -> Found:
-        points = []
+    def _search(self, objective: Objective, members: torch.Tensor) -> Found:
+        problem, points = objective.problem, []
         if problem.initial is not None:
             points.append(logarithms(problem.initial[0], problem.initial[1] / problem.floor).unsqueeze(0))
         elif not self.search:
             raise ValueError("Auto(search=False) needs an initial point")
         if self.search:
-            size = problem.csi.h.shape[-3] * problem.csi.h.shape[-2]
-            rugged = problem.receiver == "bmrc" and problem.dither and not problem.csi.adc._law.one_bit
-            extra = min(64 if rugged else 16, (8192 if rugged else 2048) // size)
-            extra = extra if self.extra_starts is None else self.extra_starts
-            points.append(starts(problem, thrift, extra))
-        return Search(problem, thrift).run(members, torch.cat(points)[:, members], self.iterations)
+            points.append(
+                objective.starts(objective.extra_starts() if self.extra_starts is None else self.extra_starts)
+            )
+        return search(objective, members, torch.cat(points)[:, members], self.iterations)
 
-    def _solve(self, problem: Problem) -> Outcome:
-        found = self._search(problem, problem.is_min_power, problem.everyone)
-        x, converged, missed = found.x, found.converged, found.value.isinf()
-        if problem.is_min_power and missed.any():
-            # Find the point that comes nearest to the targets. If it meets them after all, descend from it.
-            nearest = self._search(problem, False, missed.nonzero().squeeze(-1))
-            x[missed], converged[missed] = nearest.x[missed], nearest.converged[missed]
-            members = (missed & (nearest.value < 0)).nonzero().squeeze(-1)
-            if len(members):
-                found = Search(problem, True).run(members, x[members].unsqueeze(0), self.iterations)
-                met = found.value.isfinite()
-                x[met], converged[met] = found.x[met], found.converged[met]
-        power, noise = Search(problem, False).point(problem.everyone, x)
-        return Outcome(power, noise, torch.where(converged, Stop.CONVERGED, Stop.ITERATIONS))
+    def _come_near(self, objective: Objective, found: Found) -> None:
+        """Where no search met the constraints, find the nearest point. If it meets them after all, descend from it."""
+        missed = found.value.isinf()
+        if not missed.any() or (relaxed := objective.relaxed()) is None:
+            return
+        nearest = self._search(relaxed, missed.nonzero().squeeze(-1))
+        nearest.x[:, : relaxed.problem.cap.shape[-1]].masked_fill_(~relaxed.problem.served, -torch.inf)
+        found.x[missed], found.converged[missed] = nearest.x[missed], nearest.converged[missed]
+        if len(members := (missed & (nearest.value < 0)).nonzero().squeeze(-1)):
+            descended = search(objective, members, found.x[members].unsqueeze(0), self.iterations)
+            found.take(descended, descended.value.isfinite())
+
+    def _hop(self, objective: Objective, found: Found) -> None:
+        members = found.value.isfinite().nonzero().squeeze(-1)
+        for _ in range(_HOPS if self.search else 0):
+            if not len(members) or (starts := objective.neighbours(members, found.x[members])) is None:
+                return
+            across = search(objective, members, starts, self.iterations, found.value)
+            members = (across.value < found.value - _WORTH_A_HOP).nonzero().squeeze(-1)
+            found.take(across, across.value < found.value)
+
+    def _solve(self, objective: Objective) -> Outcome:
+        problem = objective.problem
+        found = self._search(objective, problem.everyone)
+        self._come_near(objective, found)
+        self._hop(objective, found)
+        power, excess = found.x.exp().split([problem.cap.shape[-1], problem.floor.shape[-1]], -1)
+        return Outcome(power, problem.floor * excess, torch.where(found.converged, Stop.CONVERGED, Stop.ITERATIONS))

@@ -1,66 +1,74 @@
-"""Small convex quadratic programs, a batch at a time."""
+"""The convex quadratic program of one step, for a batch of runs."""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .curvature import Curvature
+
 _ITERATIONS = 30
+# The start lies this share of the way to the middle of the bounds, this far inside the rows, and has this duality gap.
+_TOWARD_MIDDLE, _FIRST_MARGIN, _FIRST_GAP = 0.2, 0.3, 0.1
+# A step goes at most this share of the way to a boundary.
+_TO_BOUNDARY = 0.995
+# Bounds on the share of the gap that a step aims to leave.
+_CENTRING = (0.01, 0.5)
+# How much the dual residual counts beside the gap.
+_RESIDUAL_WEIGHT = 1e-3
 
 
-def solve_step(
-    hessian: Tensor,
-    gradient: Tensor,
-    slack: Tensor,
-    jacobian: Tensor,
-    low: Tensor,
-    high: Tensor,
-    price: Tensor,
-    least: Tensor,
-    accuracy: Tensor,
-) -> tuple[Tensor, Tensor]:
-    """Minimise ``g.d + d.H.d / 2 + price t`` with ``slack + J d + t >= 0``, ``t >= least`` and ``low <= d <= high``.
+class Program(NamedTuple):
+    """Minimise ``gradient.d + d.H.d / 2 + price t`` subject to
+    ``slack + J d + t >= 0``, ``t >= least`` and ``low <= d <= high``."""
 
-    A primal-dual interior-point method, from a strictly feasible start. Each member stops at its own
-    ``accuracy``, so its result does not depend on the batch. Returns ``d`` and the rows' multipliers.
+    gradient: Tensor
+    slack: Tensor
+    jacobian: Tensor
+    low: Tensor
+    high: Tensor
+    price: Tensor
+    least: Tensor
+
+
+def solve_step(hessian: Curvature, program: Program, accuracy: Tensor) -> tuple[Tensor, Tensor]:
+    """``d`` and the rows' multipliers, by a primal-dual interior-point method from a strictly feasible start.
+
+    Each run stops at its own ``accuracy``, so its result does not depend on the batch.
     """
-    runs, rows, size = jacobian.shape
-    eye = torch.eye(size + 1, dtype=slack.dtype, device=slack.device)
-    sides = torch.cat(
-        [
-            torch.nn.functional.pad(jacobian, (0, 1), value=1.0),
-            torch.cat([eye, -eye[:-1]]).expand(runs, -1, -1),
-        ],
-        1,
-    )
-    hessian = torch.nn.functional.pad(hessian, (0, 1, 0, 1))
-    d = (low + high) / 2 * 0.2
-    t = torch.maximum(-(slack + (jacobian * d.unsqueeze(-2)).sum(-1)).amin(-1), least).unsqueeze(-1) + 0.3
-    x = torch.cat([d, t], -1).unsqueeze(-2)
-    # Vectors are rows, [runs, 1, .]: the margins of all the constraints, and their multipliers.
-    across = sides.mT
-    margin = torch.cat([slack, -low, -least.unsqueeze(-1), high], -1).unsqueeze(-2) + x @ across
-    dual = 0.1 / margin.clamp(min=0.1)
+    gradient, slack, jacobian, low, high, price, least = program
+    rows, size = jacobian.shape[1:]
+    sides = torch.nn.functional.pad(jacobian, (0, 1), value=1.0)
+
+    def constraints(x: Tensor) -> Tensor:
+        """The rows, the lower bounds with that of ``t`` last, and the upper bounds."""
+        return torch.cat([(sides * x.unsqueeze(-2)).sum(-1), x, -x[:, :-1]], -1)
+
+    d = (low + high) / 2 * _TOWARD_MIDDLE
+    t = torch.maximum(-(slack + (jacobian * d.unsqueeze(-2)).sum(-1)).amin(-1, keepdim=True), least) + _FIRST_MARGIN
+    x, slope = torch.cat([d, t], -1), torch.cat([gradient, price], -1)
+    margin = torch.cat([slack, -low, -least, high], -1) + constraints(x)
+    dual, upper = _FIRST_GAP / margin.clamp(min=_FIRST_GAP), rows + size + 1
     # The multipliers of the constraints on t add up to its price.
-    dual[:, 0, rows + size] = (price[:, 0] - dual[:, 0, :rows].sum(-1)).maximum(dual[:, 0, rows + size])
-    slope = torch.cat([gradient, price], -1).unsqueeze(-2)
-    goal = accuracy[:, None, None] / margin.shape[-1]
+    dual[:, upper - 1] = (price[:, 0] - dual[:, :rows].sum(-1)).maximum(dual[:, upper - 1])
+    goal = accuracy.unsqueeze(-1) / margin.shape[-1]
     unmet = torch.ones_like(goal)  # The share of the first dual residual that is left.
-    centring = torch.full_like(goal, 0.1)
+    centring = torch.full_like(goal, _FIRST_GAP)
     for iteration in range(_ITERATIONS):
         gap = (margin * dual).mean(-1, keepdim=True)
-        going = torch.maximum(gap, unmet * 1e-3) > goal
+        going = torch.maximum(gap, unmet * _RESIDUAL_WEIGHT) > goal
         if iteration > 2 and not going.any():
             break
         pull, stiffness = centring * gap / margin, dual / margin
-        system = torch.baddbmm(hessian, across * stiffness, sides)
-        dx = torch.linalg.solve_ex(system, (pull @ sides - torch.baddbmm(slope, x, hessian)).mT).result.mT
-        d_margin = dx @ across
+        right = (pull[:, :rows, None] * sides).sum(-2).add_(pull[:, rows:upper]).sub_(slope)
+        right[:, :-1] -= pull[:, upper:] + hessian.times(x[:, :-1])
+        diagonal = stiffness[:, rows:upper].clone()
+        diagonal[:, :-1] += stiffness[:, upper:]
+        dx = hessian.solve(sides, stiffness[:, :rows], diagonal, right)
+        d_margin = constraints(dx)
         d_dual = pull - dual - stiffness * d_margin
         worst = torch.minimum(d_margin / margin, d_dual / dual).amin(-1, keepdim=True)
-        step = (-0.995 / worst.clamp(max=-0.995)).nan_to_num(0.0) * going
-        x, margin = (
-            torch.addcmul(x, step, dx.nan_to_num(0.0)),
-            torch.addcmul(margin, step, d_margin.nan_to_num(0.0)),
-        )
-        dual, unmet = torch.addcmul(dual, step, d_dual.nan_to_num(0.0)), unmet * (1 - step)
-        centring = (1 - step).square().clamp(0.01, 0.5)
-    return x[:, 0, :-1], dual[:, 0, :rows]
+        step = (-_TO_BOUNDARY / worst.clamp(max=-_TO_BOUNDARY)).nan_to_num(0.0) * going
+        x, margin, dual = (a.addcmul(step, b.nan_to_num(0.0)) for a, b in ((x, dx), (margin, d_margin), (dual, d_dual)))
+        unmet, centring = unmet * (1 - step), (1 - step).square().clamp(*_CENTRING)
+    return x[:, :-1], dual[:, :rows]
