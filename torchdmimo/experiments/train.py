@@ -9,7 +9,7 @@ from pathlib import Path
 import filelock
 import torch
 
-from ..optim.internal import Lagrangian, Problem, adam, first_point
+from ..optim.internal import Lagrangian, MaxMin, MinPower, Problem, adam, first_point
 from ..training import checkpoint, fit, resume, tasks
 from ..training.base import Plan, Task
 from ..training.lagrangian import LagrangianTask
@@ -17,7 +17,7 @@ from . import assess, store, unused
 from .briefing import brief
 from .cluster import Cluster, peers
 from .config import flatten
-from .schema import Config
+from .schema import PAPERS_OBJECTIVES, Config
 from .stream import Stream
 
 _LOG = logging.getLogger("torchdmimo")
@@ -44,17 +44,15 @@ def _optimizer(config: Config) -> Callable[[list[torch.nn.Parameter]], torch.opt
 def _start(config: Config, stream: Stream) -> Lagrangian:
     """The gradient method's first point, on the first draw."""
     network = stream.network
-    target = None if network.target is None else network.target[None]
-    problem = Problem(
-        stream.first.csi, target, network.bound[None], network.floor[None], config.receiver, config.dither
-    )
+    problem = Problem(stream.first.csi, network.bound[None], network.floor[None], config.receiver, config.dither)
+    objective = MaxMin(problem) if network.target is None else MinPower(problem, network.target[None])
+    problem = objective.problem
     if not problem.served.all():
         raise ValueError(
             f"UE {int((~problem.served[0]).nonzero()[0])} is blocked or has no target; leave it out to train"
         )
     power, noise = (x[0].to(network.dtype) for x in first_point(problem))
-    bound = problem.cap[0].to(network.dtype)
-    return Lagrangian(power, noise, bound, network.floor, network.target, config.dither, config.solver.form)
+    return Lagrangian(objective, power, noise, config.solver.form)
 
 
 def _task(config: Config, stream: Stream) -> Task:
@@ -63,6 +61,8 @@ def _task(config: Config, stream: Stream) -> Task:
         stream, _optimizer(config), options.steps, config.trainer.get("max_steps"), options.validate_every,
         options.validation_batches, json.dumps(store.identity(config), sort_keys=True),
     )  # fmt: skip
+    if config.objective not in PAPERS_OBJECTIVES and options.task != "detector":
+        raise ValueError(f"train.task {options.task} does not serve objective {config.objective}; use torchdmimo solve")
     if options.task == "lagrangian":
         return LagrangianTask(plan, _start(config, stream), config.receiver, options.stream)
     if options.task == "symbol":

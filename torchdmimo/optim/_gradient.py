@@ -10,6 +10,7 @@ from torch import Tensor
 from .. import _checks, nn
 from ..functional.internal import sindr
 from ..nn.internal import FORMS
+from ._objectives.balance import Balance
 from ._problem import Outcome, Problem, on_host, pick
 from ._solution import Stop
 from ._starts import balanced, matched_dither, tier_powers
@@ -39,28 +40,18 @@ def decay(step: int, steps: int) -> float:
 class Lagrangian(torch.nn.Module):
     """The parameters and the loss of one problem, or of a batch of them."""
 
-    def __init__(
-        self,
-        power: Tensor,
-        noise: Tensor,
-        cap: Tensor,
-        floor: Tensor,
-        target: Tensor | None,
-        dither: bool,
-        form: str,
-    ) -> None:
+    def __init__(self, objective: Balance, power: Tensor, noise: Tensor, form: str) -> None:
+        """``power`` and ``noise`` give the first point, the precision and whether there is a batch axis."""
         super().__init__()
+        cap, floor = (
+            x.to(power).view(own.shape) for x, own in ((objective.problem.cap, power), (objective.problem.floor, noise))
+        )
         self.power = nn.TransmitPower(power.shape, power, cap)
-        self.dither = nn.Dither(noise.shape, floor, noise).requires_grad_(dither)
-        self.loss: nn.MaxMinLoss | nn.MinPowerLoss
-        if target is None:
-            with torch.device(power.device):
-                self.loss = nn.MaxMinLoss(power.shape, form).to(power)
-        else:
-            self.loss = nn.MinPowerLoss(power.shape, target * (1 + SPARE), form)
+        self.dither = nn.Dither(noise.shape, floor, noise).requires_grad_(objective.problem.dither)
+        self.loss = objective.loss(power, form)
 
 
-def objective(loss: torch.nn.Module, power: Tensor, values: Tensor) -> Tensor:
+def lagrangian_value(loss: torch.nn.Module, power: Tensor, values: Tensor) -> Tensor:
     if isinstance(loss, nn.MaxMinLoss):
         return loss(values)
     # The plain form gets the powers in units of their sum, so that its multipliers are of order one too.
@@ -100,15 +91,15 @@ class Gradient:
     form: str = "augmented"
     optimizer: Callable[[list[torch.nn.Parameter]], torch.optim.Optimizer] | None = None
     rounds: int = ROUNDS
+    _SERVES = Balance
 
     def __post_init__(self) -> None:
         _checks.count_fields(self, steps=1, rounds=1)
         _checks.choice("form", self.form, FORMS)
 
-    def _round(self, problem: Problem, best: _Best, number: int) -> None:
+    def _round(self, objective: Balance, best: _Best, number: int) -> None:
         """Descend from the best point so far, and note which problems settle."""
-        target = problem.target if problem.is_min_power else None
-        model = Lagrangian(best.power, best.noise, problem.cap, problem.floor, target, problem.dither, self.form)
+        problem, model = objective.problem, Lagrangian(objective, best.power, best.noise, self.form)
         model.loss.penalty *= PENALTY_GROWTH**number
         optimizer = (self.optimizer or adam)([p for p in model.parameters() if p.requires_grad])
         if not (hasattr(optimizer, "param_groups") and hasattr(optimizer, "step")):
@@ -124,11 +115,11 @@ class Gradient:
                 values = on_host(sindr(csi, power * served, noise, problem.receiver))
                 # UEs that are not served look well off, so that their multipliers fall to zero.
                 ample = 2 * problem.target + 2 * values.detach().amax(-1, keepdim=True)
-                loss = objective(model.loss, power.where(served, 1e-300), values.where(served, ample))
+                loss = lagrangian_value(model.loss, power.where(served, 1e-300), values.where(served, ample))
                 loss.backward()
             problem.evaluations += unsettled
             problem.log(problem.everyone, power, noise, values)
-            cost = problem.cost(problem.everyone, power, problem.ratio(problem.everyone, values).amin(-1) / ROUNDING)
+            cost = objective.rank(problem.everyone, power, problem.ratio(problem.everyone, values).amin(-1) / ROUNDING)
             better = (cost < best.cost) & unsettled
             best.power = pick(better, power.detach(), best.power)
             best.noise = pick(better, noise.detach(), best.noise)
@@ -144,11 +135,12 @@ class Gradient:
         settled = (late.amax(0) < (late.amin(0) + 0.01).minimum(best.cost + 0.05)) & (self.steps >= 20)
         best.stop = best.stop.masked_fill(settled, Stop.CONVERGED)
 
-    def _solve(self, problem: Problem) -> Outcome:
+    def _solve(self, objective: Balance) -> Outcome:
+        problem = objective.problem
         power, noise = first_point(problem)
         stop = torch.full_like(problem.everyone, Stop.ITERATIONS)
         best = _Best(power, noise, stop, torch.full_like(power[:, 0], torch.inf))
         for number in range(self.rounds):
             if (best.stop == Stop.ITERATIONS).any():
-                self._round(problem, best, number)
+                self._round(objective, best, number)
         return best

@@ -1,23 +1,20 @@
 """A batch of power-control problems with one batch axis, and their SINDR as the solvers need it."""
 
+import copy
 from dataclasses import dataclass
-from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from ..functional.internal import CSI, Evaluator
 from ..kernels import square, widest
+from ._progress import Progress, scalars
 
 # With no cap, powers stop where the weakest link is 40 dB into saturation, or the strongest one has an SNR of 120 dB.
 # Any power stops at the second.
 _WEAKEST_SNR, _STRONGEST_SNR = 1e4, 1e12
-
-
-class Writer(Protocol):
-    """What the solvers use of TensorBoard's ``SummaryWriter``."""
-
-    def add_scalar(self, tag: str, scalar_value: Any, global_step: int) -> None: ...
+# Nothing is gained below this array SNR, or from noise this many times an RRH's signal.
+_FAINTEST_SNR, _LOUDEST_DITHER = 1e-6, 1e4
 
 
 def on_host(x: Tensor) -> Tensor:
@@ -27,14 +24,6 @@ def on_host(x: Tensor) -> Tensor:
 def pick(mask: Tensor, a: Tensor, b: Tensor) -> Tensor:
     """Rows of ``a`` where ``mask [P]`` holds, and otherwise of ``b``."""
     return a.where(mask.view(-1, *[1] * (a.ndim - 1)), b)
-
-
-def scalars(power: Tensor, noise: Tensor, floor: Tensor, sindr: Tensor) -> dict[str, Tensor]:
-    """The TensorBoard tags of one operating point."""
-    tags = {"summary/min_sindr": sindr.min(), "summary/sum_power_dbm": 10 * power.sum().log10()}
-    tags |= {f"power_dbm/ue{k}": x for k, x in enumerate(10 * power.log10())}
-    tags |= {f"dither_db/rrh{b}": x for b, x in enumerate(10 * (noise / floor).log10())}
-    return tags | {f"sindr/ue{k}": x for k, x in enumerate(sindr)}
 
 
 @dataclass
@@ -47,7 +36,7 @@ class Outcome:
 
 
 class Problem:
-    """``min_power`` if ``target`` is given, and otherwise ``max_min_sindr``.
+    """The networks and their limits. Every UE is served, with a target of 1, until an objective says otherwise.
 
     Only ``csi`` is on the user's device. A search works on a few numbers for each problem and branches on them at every
     step, so it stays on the host, in float64.
@@ -57,50 +46,84 @@ class Problem:
             send nothing, whatever power a method gives them.
         snr: ``[P, B, K]`` per-antenna SNR at unit power and no dither; zero for UEs not served.
         drive: the same times each RRH's distortion over that of one bit. Near 1, distortion overtakes the noise.
+        unit: ``[P, K]`` the power at which a UE's whole array has an SNR of 1. No SINDR exceeds that SNR.
         cap: ``[P, K]`` finite and positive upper bounds on the powers.
-        evaluations: ``[P]`` SINDR evaluations so far.
+        tolerance: the relative gain below which a search has converged.
+        spare: targets are aimed at with this much to spare, so that rounding cannot leave a UE below one.
+        evaluations: ``[P]`` evaluations so far.
+        batch: the batch shape of the user's call.
     """
 
     def __init__(
         self,
         csi: CSI,
-        target: Tensor | None,
         cap: Tensor,
         floor: Tensor,
         receiver: str,
         dither: bool,
         initial: tuple[Tensor, Tensor] | None = None,
-        writer: Writer | None = None,
+        progress: Progress | None = None,
+        batch: tuple[int, ...] = (),
     ) -> None:
-        self.csi, self.receiver, self.dither, self.writer = csi, receiver, dither, writer
-        self.single = csi.h.dtype == torch.complex64
-        self.is_min_power = target is not None
-        self.floor, cap = on_host(floor), on_host(cap)
-        target = torch.ones_like(cap) if target is None else on_host(target)
+        self.csi, self.receiver, self.dither, self.batch = csi, receiver, dither, batch
+        self.antennas, self.progress = csi.h.shape[-3] * csi.h.shape[-2], progress or Progress()
+        self.tolerance, self.spare = (3e-6, 2e-5) if csi.h.dtype == torch.complex64 else (1e-8, 1e-7)
+        self.floor, self._given_cap, self._given_start = on_host(floor), on_host(cap), initial
         wide = csi.to(widest(csi.h))
         links = square(wide.h).mean(-2), wide._white_error(), wide.gain, wide.h.real.new_ones(1) * wide._coarseness()
-        heard, error, self.gain, self.coarseness = on_host(torch.stack(torch.broadcast_tensors(*links)))
-        self.blocked, self.muted = (heard == 0).all(-2) & (target > 0), (cap == 0) & (target > 0)
-        self.served = ~self.blocked & ~self.muted & (target > 0)
-        self.target = target.where(self.served, 1)
-        self.snr = (heard + error) / self.floor.unsqueeze(-1) * self.served.unsqueeze(-2)
-        self.strongest = self.snr.amax(-2).where(self.served, 1)
-        self.drive = self.snr * self.coarseness
+        self._heard, self._error, self.gain, self.coarseness = on_host(torch.stack(torch.broadcast_tensors(*links)))
+        self.everyone = torch.arange(len(cap), device="cpu")
+        self.evaluations, self._evaluator = torch.zeros_like(self.everyone), Evaluator(csi, receiver)
+        self.target = torch.ones_like(self._given_cap)
+        self.serve(self.target > 0)
+
+    def serve(self, wanted: Tensor, even_if_blocked: bool = False) -> None:
+        """Let the ``wanted`` UEs take part, as far as they can."""
+        cap = self._given_cap
+        self.blocked, self.muted = (self._heard == 0).all(-2) & wanted, (cap == 0) & wanted
+        self.served = wanted & ~self.muted & (~self.blocked | even_if_blocked)
+        self.snr = (self._heard + self._error) / self.floor.unsqueeze(-1) * self.served.unsqueeze(-2)
+        self.drive, total = self.snr * self.coarseness, self.snr.sum(-2)
+        self.unit = 1 / (self.csi.h.shape[-2] * total).where(total > 0, 1)
+        strongest = self.snr.amax(-2).where(total > 0, 1 / cap.clamp(1e-300, 1))
         weakest = self.drive.where(self.snr > 0, torch.inf).amin((-2, -1)).unsqueeze(-1)
-        limit = _STRONGEST_SNR / self.strongest
         self.capped = cap.isfinite()
-        self.cap = torch.minimum(cap.where(self.capped, _WEAKEST_SNR / weakest), limit).where(self.served, 1)
+        self.cap = (
+            cap.where(self.capped, _WEAKEST_SNR / weakest).minimum(_STRONGEST_SNR / strongest).where(self.served, 1)
+        )
         self.initial = None
-        if initial is not None:
-            noise = torch.maximum(on_host(initial[1]), self.floor) if dither else self.floor
-            self.initial = (
-                on_host(initial[0]).clamp(1e-12 * self.cap.minimum(1 / self.strongest), self.cap),
-                noise,
-            )
-        self.everyone = torch.arange(len(cap), device=cap.device)
-        self.evaluations = torch.zeros_like(self.everyone)
-        self._evaluator = Evaluator(csi, receiver)
-        self._step = 0
+        if self._given_start is not None:
+            power, noise = map(on_host, self._given_start)
+            power = power.clamp(1e-12 * self.cap.minimum(1 / strongest), self.cap)
+            self.initial = power, noise.maximum(self.floor) if self.dither else self.floor
+
+    def with_targets(self, target: Tensor) -> "Problem":
+        """The same networks, serving the UEs that have a target. Evaluations count for both."""
+        other = copy.copy(self)
+        other.serve(target > 0)
+        other.target = on_host(target).where(other.served, 1)
+        return other
+
+    @property
+    def ruggedness(self) -> int:
+        """How many times more starts it needs. Above one bit, dither gives BMRC narrow peaks where RRHs cancel."""
+        return 4 if self.receiver == "bmrc" and self.dither and not self.csi.adc._law.one_bit else 1
+
+    def bounds(self) -> tuple[Tensor, Tensor]:
+        """``[P, K + B]`` for the logarithms of the powers and of the noise over its floor."""
+        reach = (self.cap / self.unit).amin(-1, keepdim=True).clamp(max=1)
+        least = _FAINTEST_SNR * reach * self.unit * self.target.clamp(max=1)
+        low = torch.cat([least.log(), torch.zeros_like(self.floor)], -1)
+        return low, torch.cat([self.cap.log(), (2 + _LOUDEST_DITHER * self.received(self.cap)).log()], -1)
+
+    def least_power(self, power: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """Slide down the ray of equal SINDR to the noise floor. An RRH that hears nothing needs no dither."""
+        power = power * self.served
+        excess = (noise / self.floor).where(self.received(power) > 0, torch.inf)
+        scale = excess.amin(-1, keepdim=True).nan_to_num(posinf=1.0).clamp(min=1)
+        excess = (excess / scale).nan_to_num(posinf=1.0)
+        # An interior-point step ends just short of its bound.
+        return power / scale, self.floor * excess.where(excess > 1 + 1e-9, 1)
 
     def received(self, power: Tensor) -> Tensor:
         """``[..., P, B]`` per-antenna SNR of all UEs together, without dither."""
@@ -114,13 +137,6 @@ class Problem:
         """SINDR over target, and infinite for UEs that are not served."""
         return (sindr / self.target[index]).where(self.served[index], torch.inf)
 
-    def cost(self, index: Tensor, power: Tensor, least_ratio: Tensor) -> Tensor:
-        """The objective's logarithm, to be minimised. Missed targets rank behind met ones, the nearest first."""
-        shortfall = -least_ratio.clamp(1e-300, 1e300).log()
-        if not self.is_min_power:
-            return shortfall
-        return (power * self.served[index]).sum(-1).clamp(min=1e-300).log().where(shortfall <= 0, 1e4 + shortfall)
-
     def evaluate(
         self, index: Tensor, power: Tensor, noise: Tensor, warm: Tensor | None = None, jacobian: bool = False
     ) -> tuple[Tensor, Tensor, Tensor]:
@@ -128,11 +144,16 @@ class Problem:
         self.evaluations.index_add_(0, index, torch.ones_like(index))
         return self._evaluator(index, power * self.served[index], noise, warm, jacobian)
 
-    def log(self, index: Tensor, power: Tensor, noise: Tensor, sindr: Tensor, rank: Tensor | None = None) -> None:
-        """Write the first problem's iterate, or of several the one of least ``rank``."""
-        if self.writer is None or not (index == 0).any():
+    def log(
+        self, index: Tensor, power: Tensor, noise: Tensor, sindr: Tensor | None, rank: Tensor | None = None
+    ) -> None:
+        """Report the first problem's iterate, or of several the one of least ``rank``."""
+        first = int(index.min())
+        if not self.progress.wants(first):
             return
-        row = (index != 0).double().argmin() if rank is None else rank.where(index == 0, torch.inf).argmin()
-        for tag, value in scalars(power[row] * self.served[0], noise[row], self.floor[0], sindr[row]).items():
-            self.writer.add_scalar(tag, value.item(), self._step)
-        self._step += 1
+        row = (index != first).double().argmin() if rank is None else rank.where(index == first, torch.inf).argmin()
+        point = power[row].detach() * self.served[first], noise[row].detach()
+        values = (
+            self._evaluator(index[row, None], point[0][None], point[1][None])[0][0] if sindr is None else sindr[row]
+        )
+        self.progress.report(first, len(index), scalars(*point, self.floor[first], values))

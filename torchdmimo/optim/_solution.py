@@ -22,7 +22,7 @@ _REASONS = {
 }
 
 
-def status(stop: int, reached: float, blocked: list[bool], muted: list[bool]) -> str:
+def status(stop: int, reached: float, blocked: list[bool], muted: list[bool], remark: str, advice: str) -> str:
     """One problem's status; ``reached`` is the least SINDR over target among the UEs served."""
     words = []
     for flags, cause in ((blocked, "an all-zero channel"), (muted, "max_power 0")):
@@ -30,13 +30,10 @@ def status(stop: int, reached: float, blocked: list[bool], muted: list[bool]) ->
             names = ", ".join(f"UE {k}" for k, flag in enumerate(flags) if flag)
             words.append(f"blocked: SINDR 0 for {names}, with {cause}; any other UEs were optimised alone")
     if reached < 1:
-        words.append(
-            f"infeasible: the best point found reaches {int(reached * 1000) / 10}% of the target; "
-            "lower target_sindr, raise max_power or allow dither"
-        )
+        words.append(f"infeasible: the best point found reaches {int(reached * 1000) / 10}% of the target; {advice}")
     if stop != Stop.CONVERGED or not words:
         words.append(_REASONS[Stop(stop)])
-    return "; ".join(words)
+    return "; ".join([*words, remark] if remark else words)
 
 
 @dataclass(frozen=True)
@@ -47,11 +44,12 @@ class Solution:
         power: ``[..., K]`` transmit powers.
         noise_power: ``[..., B]`` thermal noise plus dither.
         sindr: ``[..., K]`` evaluated afresh at that point.
-        feasible: ``[...]`` booleans: every UE meets its target or, for max-min, is served at all. If not,
-            the point is the one that came nearest.
+        feasible: ``[...]`` booleans: every UE meets its target or, where the worst UE counts, is served at all.
+            If not, the point is the one that came nearest.
         status: a string, or nested lists of them for a batch. Each starts with ``converged``, ``blocked``,
             ``infeasible``, ``iteration_limit``, ``power_cap``, ``own_sindr_fell`` or ``all_sindr_fell``.
-        evaluations: ``[...]`` SINDR evaluations spent.
+        evaluations: ``[...]`` evaluations spent.
+        value: ``[...]`` the objective at that point: the least SINDR, the sum power, the weighted sum rate, and so on.
     """
 
     power: Tensor
@@ -60,3 +58,4 @@ class Solution:
     feasible: Tensor
     status: Any
     evaluations: Tensor
+    value: Tensor | None = None

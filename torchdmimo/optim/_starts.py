@@ -1,5 +1,7 @@
 """Where the searches start. The SINDR has about one peak for each tier of RRH distance."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -10,7 +12,7 @@ _TIERS = 4
 
 def balanced(problem: Problem, exponent: float = 1.0) -> Tensor:
     """``[P, K]`` fractional power control, scaled so that one UE is at its cap."""
-    shape = (problem.target / problem.snr.sum(-2).where(problem.served, 1)) ** exponent
+    shape = (problem.target * problem.unit) ** exponent
     room = (problem.cap / shape).where(problem.served, torch.inf).amin(-1, keepdim=True)
     return (shape * room).minimum(problem.cap)
 
@@ -59,22 +61,29 @@ def _scattered(problem: Problem, count: int, top: bool) -> Tensor:
     return logarithms(power, _dither(problem, 10 ** (3 * by_rrh - 2) * coarse ** (1 - by_rrh) * received))
 
 
-def starts(problem: Problem, thrift: bool, extra: int) -> Tensor:
-    """``[S, P, K + B]`` logarithms of the powers and of the noise over its floor."""
-    even = balanced(problem)
-    tiers = tier_powers(problem, even)
-    # With dither, a higher tier can imitate any lower one, so max-min starts at the top alone.
-    top = problem.dither and not thrift
-    full = problem.cap.where(problem.capped, even)
-    powers = [even, full] if top else [*tiers, even, full]
+def _with_dither(problem: Problem, powers: list[Tensor], early: Any) -> list[Tensor]:
     points = [logarithms(power, matched_dither(problem, power)) for power in powers]
     if problem.receiver == "bmrc" and not problem.csi.adc._law.one_bit:
         # Gain control reweights BMRC from 0 dB on, long before finer ADCs saturate, which gives it peaks of its own.
-        earlier = [even, full] if top else tier_powers(problem, even, problem.received(even))
-        points += [logarithms(power, _dither(problem, problem.received(power))) for power in earlier]
-    if top:
-        points.append(logarithms(full, torch.ones_like(problem.floor)))
-    if thrift:
-        unquantised = problem.target / (problem.csi.h.shape[-2] * problem.snr.sum(-2)).where(problem.served, 1)
-        points.insert(0, logarithms((2 * unquantised).minimum(tiers[0]), torch.ones_like(problem.floor)))
+        points += [logarithms(power, _dither(problem, problem.received(power))) for power in early]
+    return points
+
+
+def _joined(problem: Problem, points: list[Tensor], extra: int, top: bool) -> Tensor:
     return torch.cat([torch.stack(points), _scattered(problem, extra, top)]) if extra else torch.stack(points)
+
+
+def at_the_top(problem: Problem, extra: int) -> Tensor:
+    """``[S, P, K + B]`` logarithms of the powers and of the noise over its floor, with a UE at its cap."""
+    even = balanced(problem)
+    powers = [even, problem.cap.where(problem.capped, even)]
+    points = [*_with_dither(problem, powers, powers), logarithms(powers[1], torch.ones_like(problem.floor))]
+    return _joined(problem, points, extra, top=True)
+
+
+def at_each_tier(problem: Problem, extra: int) -> Tensor:
+    """The same from the first peak to the cap."""
+    even = balanced(problem)
+    powers = [*tier_powers(problem, even), even, problem.cap.where(problem.capped, even)]
+    points = _with_dither(problem, powers, tier_powers(problem, even, problem.received(even)))
+    return _joined(problem, points, extra, top=False)

@@ -10,11 +10,14 @@ from ._gradient import (
     adam,
     decay,
     first_point,
-    objective,
+    lagrangian_value,
 )
-from ._problem import Problem, Writer, scalars
+from ._objectives.max_min import MaxMin
+from ._objectives.min_power import MinPower
+from ._problem import Problem
+from ._progress import Writer, scalars
 
 __all__ = [
-    "PENALTY_GROWTH", "RATE_DROP", "ROUNDING", "ROUNDS", "SPARE", "Lagrangian", "Problem", "Writer", "adam", "decay",
-    "first_point", "objective", "scalars",
+    "PENALTY_GROWTH", "RATE_DROP", "ROUNDING", "ROUNDS", "SPARE", "Lagrangian", "MaxMin", "MinPower", "Problem",
+    "Writer", "adam", "decay", "first_point", "lagrangian_value", "scalars",
 ]  # fmt: skip

@@ -8,7 +8,17 @@ import torch
 from torch import Tensor
 
 from .. import functional, nn
-from ..optim.internal import PENALTY_GROWTH, RATE_DROP, ROUNDING, ROUNDS, SPARE, Lagrangian, decay, objective, scalars
+from ..optim.internal import (
+    PENALTY_GROWTH,
+    RATE_DROP,
+    ROUNDING,
+    ROUNDS,
+    SPARE,
+    Lagrangian,
+    decay,
+    lagrangian_value,
+    scalars,
+)
 from . import checkpoint
 from .base import Plan, Task
 from .data import Batch
@@ -49,7 +59,7 @@ class LagrangianTask(Task):
         if self.training and self.has_target and not self.stream:
             self._keep_if_best(power.detach(), sindr.detach())
         self.loss.penalty = self.first_penalty * PENALTY_GROWTH**self.round
-        loss = objective(self.loss, power, sindr)
+        loss = lagrangian_value(self.loss, power, sindr)
         level = self.loss.target_sindr if isinstance(self.loss, nn.MinPowerLoss) else sindr.mean()
         tags = scalars(power, noise, batch.floor, sindr) | {"summary/violation": (1 - sindr / level).relu().max()}
         return loss, tags | {f"multiplier/ue{k}": x for k, x in enumerate(self.loss.multipliers.detach().clone())}

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ... import _checks
 from ..._checks import Values
-from .._problem import Outcome, Problem, pick
+from .._objectives.balance import Balance
+from .._problem import Outcome, pick
 from .._solution import Stop
 from .descent import Descent, descend, quiet_start
 
@@ -42,8 +43,8 @@ def _rows(found: Descent, rows: Tensor | slice) -> Descent:
     return Descent(*(getattr(found, f.name)[rows] for f in fields(found)))
 
 
-def _cost(problem: Problem, index: Tensor, found: Descent) -> Tensor:
-    return problem.cost(index, found.power, found.ratio)
+def _cost(objective: Balance, index: Tensor, found: Descent) -> Tensor:
+    return objective.rank(index, found.power, found.ratio)
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,7 @@ class BCD:
     theta_tolerance: float = 0.01
     fine_tune: bool = True
     iterations: int = 20_000
+    _SERVES = Balance
 
     def __post_init__(self) -> None:
         if not 1 < self.factor < torch.inf:
@@ -81,37 +83,39 @@ class BCD:
             raise ValueError(f"tolerances must lie between 0 and 1; got {self.tolerance} and {self.theta_tolerance}")
         _checks.count_fields(self, iterations=1)
 
-    def _descend(self, problem: Problem, index: Tensor, noise: Tensor, power: Tensor | None = None) -> Descent:
-        power = quiet_start(problem, index, noise) if power is None else power
-        return descend(problem, index, power, noise, self.factor, self.tolerance, self.iterations)
+    def _descend(self, objective: Balance, index: Tensor, noise: Tensor, power: Tensor | None = None) -> Descent:
+        power = quiet_start(objective, index, noise) if power is None else power
+        return descend(objective, index, power, noise, self.factor, self.tolerance, self.iterations)
 
-    def _ternary(self, problem: Problem) -> Descent:
+    def _ternary(self, objective: Balance) -> Descent:
+        problem = objective.problem
         everyone, count = problem.everyone, len(problem.everyone)
         gain = problem.gain * problem.coarseness * problem.served.unsqueeze(-2)
         nearest = gain.amax(-1)
         low = nearest.amax(-1).rsqrt().nan_to_num(posinf=1.0)
         high = nearest.where(nearest > 0, torch.inf).amin(-1).rsqrt().maximum(low)
         if (high == low).all():
-            return self._descend(problem, everyone, problem.floor)
+            return self._descend(objective, everyone, problem.floor)
         thetas, width, best = torch.stack([low, high]), 1.0, None
         while True:
-            found = self._descend(problem, everyone.repeat(2), dither_rule(gain, problem.floor, thetas).flatten(0, 1))
+            found = self._descend(objective, everyone.repeat(2), dither_rule(gain, problem.floor, thetas).flatten(0, 1))
             first, second = _rows(found, slice(count)), _rows(found, slice(count, None))
-            costs = _cost(problem, everyone, first), _cost(problem, everyone, second)
+            costs = _cost(objective, everyone, first), _cost(objective, everyone, second)
             winner, lower = _where(costs[0] <= costs[1], first, second), costs[0] < costs[1]
             if best is not None:  # The first round only looked at the ends.
-                if problem.is_min_power:  # A target missed at the peak needs more dither; at the cap, less.
-                    missed = (first.ratio < 1) & (second.ratio < 1)
-                    capped = (first.stop == Stop.POWER_CAP) | (second.stop == Stop.POWER_CAP)
-                    lower = lower.where(~missed, lower & capped)
+                # A target missed at the peak needs more dither; at the cap, less.
+                missed = objective.is_missed(first.ratio) & objective.is_missed(second.ratio)
+                capped = (first.stop == Stop.POWER_CAP) | (second.stop == Stop.POWER_CAP)
+                lower = lower.where(~missed, lower & capped)
                 low, high, width = low.where(lower, thetas[0]), thetas[1].where(lower, high), width * 2 / 3
-                winner = _where(_cost(problem, everyone, winner) < _cost(problem, everyone, best), winner, best)
+                winner = _where(_cost(objective, everyone, winner) < _cost(objective, everyone, best), winner, best)
             best, thetas = winner, torch.stack([2 * low + high, low + 2 * high]) / 3
             if width <= self.theta_tolerance:
                 return best
 
-    def _fine_tune(self, problem: Problem, best: Descent) -> Descent:
+    def _fine_tune(self, objective: Balance, best: Descent) -> Descent:
         """Alternate one gradient step on the dither, with its dual updates, and a descent on the powers."""
+        problem = objective.problem
         index, ues = problem.everyone, best.power.shape[-1]
         multipliers = problem.served.to(best.power) / ues
         floor_multipliers = torch.zeros_like(best.noise)
@@ -124,7 +128,7 @@ class BCD:
             sindr, _, jacobian = problem.evaluate(index, now.power, now.noise, jacobian=True)
             weight = dual / (1 + sindr)
             gamma = (weight * sindr).sum(-1, keepdim=True) / weight.sum(-1, keepdim=True).clamp(min=1e-300)
-            level = problem.target[index] if problem.is_min_power else gamma
+            level = objective.level(index, gamma)
             # Each constraint is (sindr - level) / (1 + sindr) >= 0; this is its slope by log sindr.
             slope = (1 + level) * sindr / (1 + sindr).square()
             ascent = ((dual * slope).unsqueeze(-1) * jacobian[..., ues:]).sum(-2) + floor_multipliers[index]
@@ -136,8 +140,8 @@ class BCD:
                 excess + move <= 0
             )
             # A descent only raises powers, so it starts from below.
-            trial = self._descend(problem, index, floor * (excess + move).relu().exp(), now.power / 2)
-            gain = _cost(problem, index, now) - _cost(problem, index, trial)
+            trial = self._descend(objective, index, floor * (excess + move).relu().exp(), now.power / 2)
+            gain = _cost(objective, index, now) - _cost(objective, index, trial)
             kept = _where(gain > 0, trial, now)
             for field in fields(best):
                 getattr(best, field.name)[index] = getattr(kept, field.name)
@@ -147,13 +151,14 @@ class BCD:
             )
         return best
 
-    def _solve(self, problem: Problem) -> Outcome:
+    def _solve(self, objective: Balance) -> Outcome:
+        problem = objective.problem
         if problem.initial is not None:
             power, noise = problem.initial
-            best = self._descend(problem, problem.everyone, noise, power / 2)
+            best = self._descend(objective, problem.everyone, noise, power / 2)
         elif problem.dither:
-            best = self._ternary(problem)
+            best = self._ternary(objective)
         else:
-            best = self._descend(problem, problem.everyone, problem.floor)
+            best = self._descend(objective, problem.everyone, problem.floor)
         best.noise = best.noise.clone()
-        return self._fine_tune(problem, best) if problem.dither and self.fine_tune else best
+        return self._fine_tune(objective, best) if problem.dither and self.fine_tune else best

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._problem import Outcome, Problem
+from .._objectives.balance import Balance
+from .._problem import Outcome
 from .._solution import Stop
 
 # Falls smaller than this are rounding.
@@ -19,18 +20,19 @@ class Descent(Outcome):
     ratio: Tensor
 
 
-def quiet_start(problem: Problem, index: Tensor, noise: Tensor) -> Tensor:
+def quiet_start(objective: Balance, index: Tensor, noise: Tensor) -> Tensor:
     """Powers in the noise-dominated region: equal array SNRs over target, and at most -20 dB per antenna."""
+    problem = objective.problem
     snr = problem.snr[index] * (problem.floor[index] / noise).unsqueeze(-1)
     served = problem.served[index]
     # At these powers even an unquantised receiver without interference would only just meet the targets.
     power = problem.target[index] / (problem.csi.h.shape[-2] * snr.sum(-2)).where(served, 1)
     room = (0.01 / snr.amax(-2)).minimum(0.25 * problem.cap[index]) / power
-    return power * room.where(served, torch.inf).amin(-1, keepdim=True).clamp(max=1 if problem.is_min_power else 1e300)
+    return power * room.where(served, torch.inf).amin(-1, keepdim=True).clamp(max=min(objective.enough, 1e300))
 
 
 def descend(
-    problem: Problem,
+    objective: Balance,
     index: Tensor,
     power: Tensor,
     noise: Tensor,
@@ -39,6 +41,7 @@ def descend(
     iterations: int,
 ) -> Descent:
     """Raise the weakest UE's power, again and again, until a stopping rule fires."""
+    problem = objective.problem
     out = Descent(power.clone(), noise, torch.full_like(index, Stop.ITERATIONS), torch.full_like(power[:, 0], -1))
     rows, cap = torch.arange(len(index), device=index.device), problem.cap[index]
     sindr, warm, _ = problem.evaluate(index, power, noise)
@@ -55,13 +58,10 @@ def descend(
             least.maximum(out.ratio[rows]),
         )
         served = ratio.where(ratio.isfinite(), 0) * (1 + _ROUNDING)
-        if problem.is_min_power:  # Theorem 1
-            all_fell = (history > served.unsqueeze(1)).all(-1).any(-1)
-            history = torch.cat([history, ratio.unsqueeze(1)], 1)
-        else:  # Lemma 1
-            all_fell = served.amax(-1) < out.ratio[rows]
+        history = objective.landmarks(history, ratio, out.ratio[rows])
+        all_fell = (history > served.unsqueeze(1)).all(-1).any(-1) & ratio.isfinite().any(-1)
         capped = (power >= cap).gather(-1, weakest).squeeze(-1)
-        met = least >= (1 + tolerance / 10 if problem.is_min_power else torch.inf)
+        met = least >= (1 + tolerance / 10) * objective.enough
         stop = torch.full_like(rows, Stop.ITERATIONS)
         for fired, reason in (
             (capped, Stop.POWER_CAP),
@@ -78,7 +78,7 @@ def descend(
             state = (rows, index, power, noise, cap, warm, history, least, weakest)
             rows, index, power, noise, cap, warm, history, least, weakest = (x[going] for x in state)
         # The ratio update nears its aim from below, so it aims above the target by the tolerance.
-        step = ((1 + tolerance) / least).clamp(max=factor) if problem.is_min_power else torch.full_like(least, factor)
+        step = ((1 + tolerance) * objective.enough / least).clamp(max=factor)
         power = power.scatter(-1, weakest, power.gather(-1, weakest) * step.unsqueeze(-1)).minimum(cap)
         sindr, warm, _ = problem.evaluate(index, power, noise, warm)
         ratio = problem.ratio(index, sindr)
