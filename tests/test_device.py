@@ -34,7 +34,7 @@ def checked(name, device):
 
 
 def same_as_on_the_cpu(name, found, tolerance=1e-3):
-    searched = name.startswith(("optim.", "max_min", "min_power"))  # Flat optima move with the rounding.
+    searched = name.startswith(("optim.", "max", "min_"))  # Flat optima move with the rounding.
     for part, wanted in zip(found, expected(name), strict=True):
         agree(part, wanted, 0.02 if searched else tolerance)
 

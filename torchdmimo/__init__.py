@@ -15,12 +15,12 @@ if _TYPE_CHECKING:
     from .functional._adc import ADC
     from .functional._csi import CSI
     from .functional._units import db_to_linear, linear_to_db
-    from .optim import Solution, max_min_sindr, min_power
+    from .optim import Solution, max_min_sindr, max_sum_rate, maximize, min_power
     from .training.checkpoint import load_model
 
 __all__ = [
     "ADC", "CSI", "Solution", "__version__", "channels", "db_to_linear", "functional", "linear_to_db",
-    "load_channels", "load_model", "max_min_sindr", "min_power", "nn", "optim", "sionna",
+    "load_channels", "load_model", "max_min_sindr", "max_sum_rate", "maximize", "min_power", "nn", "optim", "sionna",
 ]  # fmt: skip
 
 _HOMES = {
@@ -32,6 +32,8 @@ _HOMES = {
     "load_channels": "channels",
     "load_model": "training.checkpoint",
     "max_min_sindr": "optim",
+    "max_sum_rate": "optim",
+    "maximize": "optim",
     "min_power": "optim",
 }
 

@@ -1,6 +1,6 @@
 """Optimise a block of draws, and measure the result, as plain records."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -14,6 +14,14 @@ from .network import Draws, Network, generator
 from .schema import Config
 
 Record = dict[str, Any]
+# Each value of the key ``objective``: a solver of (network, csi, the options that all share).
+OBJECTIVES: dict[str, Callable[[Any, CSI, Record], optim.Solution]] = {
+    "max_min_sindr": lambda n, csi, shared: optim.max_min_sindr(csi, n.cap, n.floor, **shared),
+    "min_power": lambda n, csi, shared: optim.min_power(csi, n.target, n.floor, n.cap, **shared),
+    "max_sum_rate": lambda n, csi, shared: optim.max_sum_rate(
+        csi, n.cap, n.floor, weights=n.weights, min_sindr=n.min_sindr, **shared
+    ),
+}
 
 
 def trained(path: str, kind: type[torch.nn.Module]) -> Any:
@@ -64,10 +72,7 @@ def optimise(network: Network, csi: CSI, writer: Writer | None = None) -> optim.
         "initial": initial,
         "writer": writer,
     }
-    if network.target is not None:
-        return optim.min_power(csi, network.target, network.floor, cap, **shared)
-    assert cap is not None
-    return optim.max_min_sindr(csi, cap, network.floor, **shared)
+    return OBJECTIVES[config.objective](network, csi, shared)
 
 
 def solution_records(network: Network, rows: Sequence[int], solution: optim.Solution) -> list[Record]:
@@ -81,6 +86,8 @@ def solution_records(network: Network, rows: Sequence[int], solution: optim.Solu
         "status": solution.status,
         "evaluations": solution.evaluations.tolist(),
     }
+    if solution.value is not None:
+        columns["value"] = solution.value.tolist()
     return [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
 
 

@@ -105,6 +105,7 @@ _SIMULATED = _SOLVING & _with("link.simulate", True)
 _STREAMED = _with("train.stream", True)
 _PILOTS = _with("estimation.kind", "pilots")
 _QUANTISED = Need("with adc.bits other than inf", lambda run: {*run.config.adc.bits} - {UNQUANTISED})
+_SUM_RATE = (_with("objective", "max_sum_rate"), _with("method", "auto"))
 _SEVERAL_UES = Need("with more than one UE", _several_ues)
 _GEOMETRY = _without("scenario.gain_table")
 _PLACED_RRHS = _without("scenario.rrh_positions")
@@ -135,6 +136,8 @@ NEEDS: dict[str, tuple[Need, ...]] = {
     ),
     "max_power_dbm": (),
     "target_sindr": (_OF_THE_PROBLEM,),
+    "weights": (_OF_THE_PROBLEM, *_SUM_RATE),
+    "min_sindr": (_OF_THE_PROBLEM, *_SUM_RATE),
     "noise_floor_dbm": (
         # Channels that are divided by the noise follow the floor, which is left as the unit of the reported noise.
         Need("without noise_normalized: true", lambda run: not (run.varied and run.config.noise_normalized)),
@@ -246,7 +249,11 @@ NEEDS: dict[str, tuple[Need, ...]] = {
             "for the metric min_sindr",
             lambda run: (
                 value_of(run.config, "sweep.metric") == "min_sindr"
-                or not (value_of(run.config, "sweep.metric") or run.config.link.simulate or run.config.target_sindr)
+                or not (
+                    value_of(run.config, "sweep.metric")
+                    or run.config.link.simulate
+                    or run.config.objective != "max_min_sindr"
+                )
             ),
         ),
     ),

@@ -97,6 +97,10 @@ class Network:
         self.floor = 10 ** (self._each("noise_floor_dbm", config.noise_floor_dbm, self.rrhs, "RRHs") / 10)
         bits = self._each("adc.bits", [float(bits) for bits in config.adc.bits], self.rrhs, "RRHs").tolist()
         self.adc = ADC(bits if len(set(bits)) > 1 else bits[0], config.adc.kind, config.adc.distortion)
+        self.weights, self.min_sindr = (
+            None if values is None else self._each(key, values, self.ues, "UEs")
+            for key, values in (("weights", config.weights), ("min_sindr", config.min_sindr))
+        )
         cap, target = config.max_power_dbm, config.target_sindr
         self.cap = None if cap is None else 10 ** (self._each("max_power_dbm", cap, self.ues, "UEs") / 10)
         self.target = None if target is None else self._each("target_sindr", target, self.ues, "UEs")

@@ -16,7 +16,7 @@ from .schema import UNQUANTISED, Sweep
 
 _LABELS = {
     "min_sindr": "Least SINDR", "sum_power_dbm": "Sum power [dBm]", "max_ser": "SER of the worst UE",
-    "mean_ser": "Mean SER", "mean_ber": "Mean BER",
+    "mean_ser": "Mean SER", "mean_ber": "Mean BER", "sum_rate": "Sum rate [bit/s/Hz]",
 }  # fmt: skip
 _STYLES: dict[str, dict[str, Any]] = {
     "auto": {"linestyle": "-", "marker": "o", "markersize": 3.5},
@@ -28,7 +28,7 @@ _STYLES: dict[str, dict[str, Any]] = {
 
 def _draw(sweep: Sweep, metric: str, points: list[Point]) -> Figure:
     figure = Figure(figsize=(8, 4.2), layout="constrained")
-    axes, rate = figure.subplots(), metric not in ("min_sindr", "sum_power_dbm")
+    axes, rate = figure.subplots(), metric.endswith(("_ser", "_ber"))
     numeric = all(isinstance(v, int | float) and not isinstance(v, bool) for v in sweep.values)
     x = sweep.values if numeric else list(range(len(sweep.values)))
     # Resolutions that end with no ADC at all are evenly spaced, but still joined.
@@ -45,7 +45,8 @@ def _draw(sweep: Sweep, metric: str, points: list[Point]) -> Figure:
         )
         # No point is drawn where no error was seen, or where most draws missed their target.
         shown = [
-            row["mean"] > 0 if rate else metric == "min_sindr" or 2 * row["feasible"] >= row["draws"] for row in rows
+            row["mean"] > 0 if rate else metric != "sum_power_dbm" or 2 * row["feasible"] >= row["draws"]
+            for row in rows
         ]
         mean, low, high = (
             [row[n] if ok else math.nan for row, ok in zip(rows, shown, strict=True)] for n in ("mean", "low", "high")

@@ -66,10 +66,12 @@ def summarise(point: Point, metric: str) -> Record:
     """
     feasible = [record for record in point.records if record["feasible"]]
     row = {"metric": metric, "draws": len(point.records), "feasible": len(feasible)}
-    if metric not in ("min_sindr", "sum_power_dbm"):
+    if metric not in ("min_sindr", "sum_power_dbm", "sum_rate"):
         return row | _error_rate(point, metric)
     if metric == "min_sindr":
         values = [min(record["sindr"]) for record in point.records]
+    elif metric == "sum_rate":
+        values = [sum(math.log2(1 + sindr) for sindr in record["sindr"]) for record in point.records]
     else:
         values = [linear_to_db(sum(record["power_mw"])) for record in feasible if any(record["power_mw"])]
     mean, spread = (

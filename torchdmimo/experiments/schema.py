@@ -12,6 +12,7 @@ from . import lists
 
 VERSION = 1
 UNQUANTISED = "inf"
+PAPERS_OBJECTIVES = ("max_min_sindr", "min_power")
 MAX_ANTENNAS, MAX_NODES, MAX_DRAWS = 1 << 20, 4096, 1_000_000
 
 
@@ -160,11 +161,14 @@ class Link(Section):
     max_symbols: Count = 100_000
 
 
+Metric = Literal["min_sindr", "sum_power_dbm", "sum_rate", "max_ser", "mean_ser", "mean_ber"]
+
+
 class Sweep(Section):
     key: str
     values: Annotated[list[Any], _SPELLED, Field(min_length=1, max_length=10_000)]
     curves: Annotated[dict[str, dict[str, Any]], _SPELLED] = Field(default_factory=dict)
-    metric: Annotated[Literal["min_sindr", "sum_power_dbm", "max_ser", "mean_ser", "mean_ber"], _ANY_CASE] | None = None
+    metric: Annotated[Metric, _ANY_CASE] | None = None
     title: str | None = None
     x_label: str | None = None
     y_label: str | None = None
@@ -192,12 +196,14 @@ class Train(Section):
 
 class Config(Section):
     version: Annotated[Literal[1], _DIGITS] = 1
-    objective: Annotated[Literal["max_min_sindr", "min_power"], _ANY_CASE] = "max_min_sindr"
+    objective: Annotated[Literal["max_min_sindr", "min_power", "max_sum_rate"], _ANY_CASE] = "max_min_sindr"
     receiver: Annotated[Literal["bmmse", "bmrc"], _ANY_CASE] = "bmmse"
     method: Annotated[Literal["auto", "bcd", "gradient", "fixed"], _ANY_CASE] = "auto"
     dither: bool = True
     max_power_dbm: Annotated[list[Decibel], _NUMBERS] | None = None
     target_sindr: Annotated[list[Linear], _NUMBERS] | None = None
+    weights: Annotated[list[Length], _NUMBERS] | None = None
+    min_sindr: Annotated[list[Linear], _NUMBERS] | None = None
     noise_floor_dbm: Annotated[list[Decibel], _NUMBERS] = Field(default=[-95.0])
     noise_normalized: bool | None = None
     draws: Annotated[Count, Field(le=MAX_DRAWS)] | None = None
@@ -222,7 +228,9 @@ class Config(Section):
             (min_power and self.target_sindr is None, "objective min_power needs target_sindr"),
             (not min_power and self.target_sindr is not None,
              "target_sindr goes with objective: min_power; set that, or drop it with --target_sindr=null"),
-            (not min_power and self.max_power_dbm is None, "objective max_min_sindr needs max_power_dbm"),
+            (not min_power and self.max_power_dbm is None, f"objective {self.objective} needs max_power_dbm"),
+            (self.objective not in PAPERS_OBJECTIVES and self.method in ("bcd", "gradient"),
+             f"method {self.method} serves max_min_sindr and min_power alone; for {self.objective}, set method: auto"),
             (min_power and self.method == "fixed", "method fixed goes with objective: max_min_sindr"),
             (self.file and scenario != Scenario(),
              "give either file or scenario, not both; --scenario=null keeps the file, of which file.ues and "

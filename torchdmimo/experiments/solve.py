@@ -1,5 +1,6 @@
 """``torchdmimo solve``."""
 
+import math
 import statistics
 from pathlib import Path
 
@@ -23,6 +24,7 @@ def table(record: Record) -> str:
     for b, (noise, dither) in enumerate(zip(record["noise_power_mw"], record["dither_db"], strict=True)):
         lines.append(f"{b:5d} {linear_to_db(noise):12.2f} {dither:10.2f}")
     lines.append(f"  least SINDR {min(record['sindr']):.3f}, sum power {linear_to_db(sum(record['power_mw'])):.2f} dBm")
+    lines[-1] += f", sum rate {sum(math.log2(1 + sindr) for sindr in record['sindr']):.3f} bit/s/Hz"
     return "\n".join(lines)
 
 

@@ -33,9 +33,8 @@ def _points(config: Config) -> tuple[str, list[report.Point]]:
             report.Point(label, value, configs.change(base, changes | {sweep.key: value}), []) for value in sweep.values
         ]
     first = points[0].config
-    metric = sweep.metric or (
-        "max_ser" if first.link.simulate else "sum_power_dbm" if first.target_sindr else "min_sindr"
-    )
+    by_objective = {"min_power": "sum_power_dbm", "max_sum_rate": "sum_rate"}
+    metric = sweep.metric or ("max_ser" if first.link.simulate else by_objective.get(first.objective, "min_sindr"))
     if metric.endswith(("_ser", "_ber")) and not all(point.config.link.simulate for point in points):
         raise ValueError(f"sweep.metric {metric} needs link.simulate: true")
     return metric, points

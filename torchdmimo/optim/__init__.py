@@ -3,7 +3,12 @@
 from ._auto import Auto
 from ._bcd import BCD, dither_rule
 from ._gradient import Gradient
+from ._objectives.custom import maximize
+from ._objectives.max_min import max_min_sindr
+from ._objectives.min_power import min_power
+from ._objectives.sum_rate import max_sum_rate
 from ._solution import Solution
-from ._solve import max_min_sindr, min_power
 
-__all__ = ["BCD", "Auto", "Gradient", "Solution", "dither_rule", "max_min_sindr", "min_power"]
+__all__ = [
+    "BCD", "Auto", "Gradient", "Solution", "dither_rule", "max_min_sindr", "max_sum_rate", "maximize", "min_power",
+]  # fmt: skip
