@@ -46,6 +46,13 @@ class OneLaunch(tiles.Passes):
     def pullback(self, left: torch.Tensor, right: torch.Tensor) -> torch.Tensor:
         return self._run("pullback", left, right)
 
+    def rank_one_pullbacks(self, columns: torch.Tensor) -> torch.Tensor:
+        return self._run("rank_one_pullbacks", columns)
+
+    def jacobian(self, w: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        vars(self).update(vars(self.real))
+        return super().jacobian(w)
+
 
 def report(work: str, action: Callable[[], object]) -> None:
     action()

@@ -14,7 +14,7 @@ from reference import close, network
 import torchdmimo as td
 from torchdmimo import functional as F
 from torchdmimo.functional._jacobian import Evaluator
-from torchdmimo.kernels import Law, backends, limits, sindr
+from torchdmimo.kernels import Law, backends, limits
 from torchdmimo.kernels.backends import tiles
 from torchdmimo.kernels.backends.cpu import jit, threads
 from torchdmimo.kernels.inputs import Inputs
@@ -131,6 +131,7 @@ def test_cholesky_finishes_what_conjugate_gradients_do_not(engine, monkeypatch):
         ((3, 11, 4), "white", 1),
         ((2, 120, 40), "white", 1),
         ((2, 60, 3), "white", 3),
+        ((3, 101, 13), "white", 4),
         ((3, 37, 5), "cov", 1),
         ((4, 29, 3), "cov", [2, math.inf, 1, 2]),
         ((2, 9, 1), "none", math.inf),
@@ -140,7 +141,6 @@ def test_the_one_pass_jacobian(receiver, sizes, error, bits, tiled, request, mon
     if tiled:
         request.getfixturevalue("without_the_fused_engine")
         monkeypatch.setitem(tiles.BUDGET, "cpu", 5000)
-    monkeypatch.setitem(sindr._JACOBIAN_BUDGET, "cpu", 20_000)
     csi, power, noise = network(*sizes, error, adc=td.ADC(bits))
     logarithms = torch.cat([power, noise]).log()
     exact = torch.autograd.functional.jacobian(
@@ -164,7 +164,8 @@ def test_tiles_never_read_a_value_back(monkeypatch):
     inputs = Inputs(basis, basis.real[:, 0], basis.real[..., :1], basis.new_empty(3, 2, 0, 0))
     for bits in ((1,), (2, 3)):
         passes = tiles.Passes(inputs, Law("uniform", bits, False), True)
-        assert passes.apply(basis).shape == passes.pullback(basis[:, None], basis[:, None])[:, 0].shape == basis.shape
+        assert passes.apply(basis).shape == passes.pullback(basis, basis).shape == basis.shape
+        assert passes.jacobian(basis)[1].shape == (3, 2, 2)
 
 
 @pytest.fixture

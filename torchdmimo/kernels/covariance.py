@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from . import backends
-from .inputs import Inputs, inner, off_diagonal
+from .inputs import Inputs, Rows, inner, off_diagonal, square
 from .laws.law import Law
 from .limits import SATURATED
 
@@ -56,6 +56,21 @@ def in_each_precision(
     return tuple(torch.cat(pair)[back] for pair in zip(*parts, strict=True))
 
 
+def _unit(x: Tensor, axes: tuple[int, ...]) -> Tensor:
+    """What to divide an operand by, so that any unit suits float32."""
+    return torch.linalg.vector_norm(x, dim=axes, keepdim=True).clamp_(min=torch.finfo(x.real.dtype).tiny)
+
+
+def _parts_times(factors: Tensor, x: Tensor) -> Tensor:
+    return torch.view_as_complex(factors * torch.view_as_real(x))
+
+
+def _outer_products(x: Tensor) -> Tensor:
+    """``[P, K, B, M, M]`` of the columns of ``[P, B, M, K]``."""
+    columns = x.movedim(-1, 1).contiguous()
+    return columns.unsqueeze(-1) * columns.conj().unsqueeze(-2)
+
+
 class Covariance:
     """A batch of covariances.
 
@@ -74,11 +89,14 @@ class Covariance:
             self.passes = backends.load(setup.engine, basis.device).Passes(inputs, law, setup.single)
         self._correction: Tensor | None = None
 
+    def _local(self) -> Tensor:
+        """The diagonal blocks of the signals' correlation."""
+        return self.inputs.by_rrh(self.inputs.basis * self.weight.mT) @ self.inputs.by_rrh(self.inputs.basis).mH
+
     def _within_rrhs(self, function: Callable[[Tensor, Any], Tensor]) -> tuple[Tensor, Tensor]:
         """An entrywise map of the diagonal blocks: as they are, and as a pass takes them."""
-        inputs, pairs = self.inputs, self.setup.law.own_pairs(self.signal)
-        local = inputs.by_rrh(inputs.basis * self.weight.mT) @ inputs.by_rrh(inputs.basis).mH
-        return function(local + inputs.blocks, pairs), function(local, pairs)
+        local, pairs = self._local(), self.setup.law.own_pairs(self.signal)
+        return function(local + self.inputs.blocks, pairs), function(local, pairs)
 
     def correction(self) -> Tensor:
         """``[P, B, M, M]`` what a correlated error adds to ``Z``, off the diagonal."""
@@ -100,25 +118,40 @@ class Covariance:
         return self.disturbance(w).baddbmm_(self.signal, self.weight * (self.signal.mH @ w))
 
     def pullback(self, left: Tensor, right: Tensor) -> Inputs:
-        """The inputs' cotangents ``[P, R, ...]`` of ``Re tr(left^H Z right)``, for R pairs of ``[P, R, N, C]``.
-
-        Each ``left right^H`` must be Hermitian. If R is above 1, C is 1.
-        """
-        inputs, basis = self.inputs, self.inputs.basis.unsqueeze(1)
+        """The inputs' cotangents of ``Re tr(left^H Z right)``, where ``left right^H`` is Hermitian."""
+        inputs, basis, blocks_bar = self.inputs, self.inputs.basis, self.inputs.blocks
         if self.passes is None:
-            image = basis.new_zeros(*left.shape[:-1], basis.shape[-1])
-        else:  # Any unit must suit float32.
-            tiny = torch.finfo(inputs.weight.dtype).tiny
-            units = [torch.linalg.vector_norm(x, dim=(-2, -1), keepdim=True).clamp_(min=tiny) for x in (left, right)]
+            image = torch.zeros_like(basis)
+        else:
+            units = _unit(left, (-2, -1)), _unit(right, (-2, -1))
             image = self.passes.pullback(left / units[0], right / units[1]) * (units[0] * units[1])
-        blocks_bar = inputs.blocks.unsqueeze(1).expand(-1, left.shape[1], -1, -1, -1)
         if inputs.has_blocks:
             product = off_diagonal(inputs.by_rrh(left) @ inputs.by_rrh(right).mH)
             blocks_bar = inputs.by_rrh(self.gain**2) * product
             if self.passes is not None:
-                true, passed = (x.unsqueeze(1) for x in self._within_rrhs(self.setup.law.slope))
-                parts = torch.view_as_real(product)
-                blocks_bar += torch.view_as_complex(parts * true)
-                image += (torch.view_as_complex(parts * (true - passed)) @ inputs.by_rrh(basis)).flatten(-3, -2)
+                true, passed = self._within_rrhs(self.setup.law.slope)
+                blocks_bar += _parts_times(true, product)
+                image += (_parts_times(true - passed, product) @ inputs.by_rrh(basis)).flatten(-3, -2)
         white_bar = self.gain**2 * (left.conj() * right).real.sum(-1, keepdim=True)
-        return Inputs(image * (2 * self.weight.mT.unsqueeze(1)), inner(basis, image).squeeze(-2), white_bar, blocks_bar)
+        return Inputs(image * (2 * self.weight.mT), inner(basis, image).squeeze(-2), white_bar, blocks_bar)
+
+    def column_slopes(self, w: Tensor) -> Rows:
+        """A row for each column of ``w``, from its own ``w^H Z w``."""
+        inputs, ues = self.inputs, w.shape[-1]
+        if self.passes is None:
+            stretch, by_weight = torch.zeros_like(w.real.mT), w.real.new_zeros(len(w), ues, ues)
+        else:
+            unit = _unit(w, (-2,))
+            stretch, by_weight = (x * unit.mT.square() for x in self.passes.jacobian(w / unit))
+        blocks_bar = inputs.blocks.unsqueeze(1).expand(-1, ues, -1, -1, -1)
+        if inputs.has_blocks:
+            own, local = (off_diagonal(_outer_products(inputs.by_rrh(x))) for x in (w, inputs.basis))
+            blocks_bar, stretched = inputs.by_rrh(self.gain**2) * own, inputs.by_rrh(self.gain**2) * inputs.blocks
+            if self.passes is not None:
+                (true, passed), signal = self._within_rrhs(self.setup.law.slope), self._local()
+                blocks_bar += _parts_times(true.unsqueeze(1), own)
+                stretched += _parts_times(true, inputs.blocks) + off_diagonal(_parts_times(true - passed, signal))
+                extra = torch.view_as_real(own) * (true - passed).unsqueeze(1)
+                by_weight += extra.flatten(2) @ torch.view_as_real(local).flatten(2).mT
+            stretch += (w.conj() * (stretched @ inputs.by_rrh(w)).flatten(-3, -2)).real.mT
+        return Rows(2 * stretch, by_weight, (self.gain**2 * square(w)).mT, blocks_bar)

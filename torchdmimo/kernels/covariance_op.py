@@ -26,8 +26,8 @@ def _pullback(covariance: Covariance, a: Tensor, w: Tensor) -> Inputs:
     """The inputs' cotangents of ``Re tr(a^H Z w)``. Each column's two factors are first brought to one size."""
     norms = [torch.linalg.vector_norm(x, dim=-2, keepdim=True).sqrt() for x in (a, w)]
     balance = (norms[1] / norms[0]).nan_to_num(1.0, 1.0).masked_fill(norms[1] == 0, 1)
-    a, w = (a * balance).unsqueeze(1), (w / balance).unsqueeze(1)
-    return Inputs(*(x.squeeze(1) for x in covariance.pullback(torch.cat([a, w], -1) / 2, torch.cat([w, a], -1))))
+    a, w = a * balance, w / balance
+    return covariance.pullback(torch.cat([a, w], -1) / 2, torch.cat([w, a], -1))
 
 
 def _disturbance(covariance: Covariance, w: Tensor, _: bool) -> tuple[Tensor]:

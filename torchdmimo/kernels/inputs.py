@@ -87,6 +87,20 @@ class Inputs(NamedTuple):
         return Inputs(*(x[rows] for x in self))
 
 
+class Rows(NamedTuple):
+    """What the point's cotangents need of the inputs', with an axis of rows after the batch's.
+
+    Attributes:
+        stretch: ``[P, R, N]`` the slope by the logarithm of a factor on an antenna's input, without its white part.
+        weight, white, blocks: ``[P, R, K]``, ``[P, R, N]`` and ``[P, R, B, M, M]``.
+    """
+
+    stretch: Tensor
+    weight: Tensor
+    white: Tensor
+    blocks: Tensor
+
+
 def off_diagonal(x: Tensor) -> Tensor:
     return x.masked_fill(torch.eye(x.shape[-1], dtype=torch.bool, device=x.device), 0)
 
@@ -120,34 +134,37 @@ class Normalised:
         basis = h.flatten(-3, -2) * (self.scale.flatten(-3, -2) / self.norm)
         self.inputs = Inputs(basis, power * energy, (white / self.level).flatten(-2).unsqueeze(-1), blocks)
 
-    def pullback(self, bar: Inputs, channel: bool, statistics: bool) -> Point:
-        """The point's cotangents. There is one batch axis, and ``bar`` has a further one after it, of rows.
-
-        Those of the channel and of the error's statistics are empty unless asked for.
-        """
-        (h, error, power, _), own = self.point, Inputs(*(x.unsqueeze(1) for x in self.inputs))
-        level, scale = self.level.unsqueeze(1), self.scale.unsqueeze(1)
-        white_bar = own.by_rrh(bar.white).squeeze(-1) / level
-        stretch = (bar.basis.conj() * own.basis).real.sum(-1, keepdim=True).addcmul_(bar.white, own.white, value=2)
-        stretch = own.by_rrh(stretch).squeeze(-1)
-        if own.has_blocks:
-            stretch = stretch + 2 * (bar.blocks.conj() * own.blocks).real.sum(-1)
-        level_bar = stretch / (-2 * level)
-        white_bar = white_bar + level_bar
+    def through_levels(self, bar: Rows) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """For one batch axis: each row's cotangents of the powers, the noise, the levels and the summed error."""
+        level, error = self.level.unsqueeze(1), self.point.error
+        level_bar = bar.stretch.addcmul(bar.white, self.inputs.white.mT, value=2)
+        level_bar = level_bar.unflatten(-1, level.shape[-2:]) / (-2 * level)
+        white_bar = level_bar.addcdiv(bar.white.unflatten(-1, level.shape[-2:]), level)
         noise_bar = white_bar.sum(-1)
         power_bar = (bar.weight * self.norm.square()).baddbmm_(level_bar.flatten(-2), self.strength.flatten(1, 2))
-        h_bar = error_bar = h.new_empty(*noise_bar.shape[:2], 0)
-        if channel:
-            h_bar = own.by_rrh(bar.basis) * (scale / self.norm[:, None, None])
-            h_bar = h_bar + h.unsqueeze(1) * (2 * level_bar.unsqueeze(-1) * power[:, None, None, None])
+        if not self.inputs.has_blocks:
+            return power_bar.baddbmm_(noise_bar, error), noise_bar, level_bar, noise_bar
+        summed_bar = bar.blocks * (self.scale * self.scale.mT).unsqueeze(1) + torch.diag_embed(white_bar)
+        matrices = torch.view_as_real(error.resolve_conj()).transpose(1, 2).flatten(2)
+        return (
+            power_bar.baddbmm_(torch.view_as_real(summed_bar).flatten(2), matrices.mT),
+            noise_bar,
+            level_bar,
+            summed_bar,
+        )
+
+    def pullback(self, bar: Inputs, channel: bool, statistics: bool) -> Point:
+        """The point's cotangents, for one batch axis. Those of the channel and the error are empty unless asked for."""
+        (h, _, power, _), own = self.point, self.inputs
+        stretch = (bar.basis.conj() * own.basis).real.sum(-1)
         if own.has_blocks:
-            summed_bar = bar.blocks * (scale * scale.mT) + torch.diag_embed(white_bar)
-            flat, matrices = (torch.view_as_real(x.resolve_conj()).flatten(-3) for x in (summed_bar, error))
-            power_bar = power_bar + (flat.transpose(1, 2) @ matrices.mT).sum(1)
-            if statistics:
-                error_bar = summed_bar.unsqueeze(-3) * power[:, None, None, :, None, None]
-        else:
-            power_bar = power_bar.baddbmm_(noise_bar, error)
-            if statistics:
-                error_bar = noise_bar.unsqueeze(-1) * power[:, None, None]
+            stretch = stretch + 2 * (bar.blocks.conj() * own.blocks).real.sum(-1).flatten(-2)
+        row = Rows(*(x.unsqueeze(1) for x in (stretch, bar.weight, bar.white.squeeze(-1), bar.blocks)))
+        power_bar, noise_bar, level_bar, summed_bar = (x.squeeze(1) for x in self.through_levels(row))
+        h_bar = error_bar = h.new_empty(len(h), 0)
+        if channel:
+            h_bar = own.by_rrh(bar.basis) * (self.scale / self.norm.unsqueeze(1))
+            h_bar = h_bar.addcmul_(h, level_bar.unsqueeze(-1) * power[:, None, None], value=2)
+        if statistics:
+            error_bar = summed_bar.unsqueeze(2) * (power[:, None, :, None, None] if own.has_blocks else power[:, None])
         return Point(h_bar, error_bar, power_bar, noise_bar)

@@ -1,24 +1,22 @@
-"""The SINDR, its gradient and its Jacobian over any backend, on plain tensors whose batch axes agree.
+"""The SINDR, its gradient and its Jacobian over any backend, on plain tensors whose batch axes agree."""
 
-BMMSE maximises the SINDR, so its first derivatives are those at fixed weights: one pass, and no solve.
-"""
-
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .. import _checks
-from . import backends, library, limits
+from . import backends, derivatives, library, limits
 from .covariance import Covariance, Setup, chosen, in_each_precision, saturated
-from .inputs import Inputs, Normalised, Point, inner, off_diagonal, square, widest
+from .inputs import Inputs, Normalised, Point, Rows, inner, off_diagonal, square, widest
 from .solve import solve
 
 # What is wrong with a member after a first attempt.
 _SATURATED, _ILLEGAL = 1, 2
-# Complex numbers that the rows of a Jacobian may hold at once.
-_JACOBIAN_BUDGET = {"cpu": 1 << 19, "other": 1 << 24}
+# Up to so many UEs a short cut's own Jacobian, a pullback for each, beats the shared one and its overhead.
+_FEW_UES = 12
 # The relative error in the SINDR that taking the signal from the whole output may cost.
 _CANCELLATION = 1e-7
 
@@ -27,8 +25,7 @@ class Evaluation(NamedTuple):
     """The SINDR in the widest precision, and what its derivatives and a later call start from.
 
     Attributes:
-        state: ``[..., N + 1, K]``: BMMSE's weights or BMRC's ``Z w``, over each UE's interference and disturbance.
-            A short cut has its own.
+        state: see :mod:`.derivatives`. A short cut has its own.
         double: ``[...]`` on the host: the members whose passes need float64.
         normalised: the point after gain control, which a derivative need not work out again.
     """
@@ -110,45 +107,11 @@ def _evaluate(point: Point, setup: Setup, mmse: bool, tolerance: float, warm: Te
     return Evaluation(sindr, state, (seen == _SATURATED).reshape(batch), warm, normalised)
 
 
-def _pull(covariance: Covariance, state: Tensor, cotangent: Tensor, mmse: bool, ues: slice | None) -> Inputs:
-    """The inputs' cotangents: in one row, or in a row for each of ``ues`` from its SINDR alone."""
-
-    def rows(x: Tensor) -> Tensor:
-        return x.unsqueeze(1) if ues is None else x[..., ues].mT.unsqueeze(-1)
-
-    signal, weight, rest = covariance.signal, covariance.weight, state[:, -1:].real
-    w = state[:, :-1] if mmse else signal
-    cross = signal.mH @ w
-    strength = square(cross)
-    # The SINDR's slope by what each UE contributes to a combiner's output: its own counts for it, the rest against.
-    by_wanted = cotangent.unsqueeze(-2) / rest
-    by_rest = -by_wanted * (strength * weight).diagonal(dim1=-2, dim2=-1).unsqueeze(-2) / rest
-    eye = torch.eye(len(cross[0]), dtype=torch.bool, device=w.device)
-    slope = by_wanted.where(eye, by_rest)
-    pulled = 2 * weight * slope * cross
-    bar = covariance.pullback(rows(w * by_rest), rows(w))
-    signal_bar = rows(w) @ rows(pulled).mH
-    if not mmse:  # These weights are the signal itself.
-        through_w = rows((2 * by_rest * state[:, :-1]).baddbmm_(signal, pulled))
-        signal_bar += through_w if ues is None else through_w * eye[ues].unsqueeze(-2)
-    basis_bar, weight_bar = bar.basis.add_(covariance.gain * signal_bar), rows(slope * strength).sum(-1)
-    return Inputs(basis_bar, bar.weight + weight_bar, bar.white, bar.blocks)
-
-
 @library.as_written
-def _pullback(
-    normalised: Normalised,
-    setup: Setup,
-    mmse: bool,
-    found: Evaluation,
-    cotangent: Tensor,
-    ues: slice | None,
-    *wanted: bool,
-) -> Point:
+def _derive(function: Any, inputs: Inputs, setup: Setup, mmse: bool, found: Evaluation, cotangent: Tensor) -> Any:
     state, doubles = found.state.reshape(-1, *found.state.shape[-2:]), int(found.double.sum())
-    cotangent = cotangent.reshape(len(state), -1).to(normalised.level.dtype)
-    parts = in_each_precision(lambda *a: _pull(*a, mmse, ues), normalised.inputs, setup, doubles, state, cotangent)  # type: ignore[call-arg]
-    return normalised.pullback(Inputs(*parts), *wanted)
+    cotangent = cotangent.reshape(len(state), -1).to(inputs.weight.dtype)
+    return in_each_precision(partial(function, mmse=mmse), inputs, setup, doubles, state, cotangent)
 
 
 def cotangent_shapes(point: Point, channel: bool, error: bool) -> list[tuple[int, ...]]:
@@ -165,19 +128,32 @@ def pullback(
     shapes = cotangent_shapes(point, channel, error)
     if not cotangent.numel():
         return Point(*(x.new_empty(shape) for x, shape in zip(point, shapes, strict=True)))
-    bars = _pullback(found.normalised or Normalised(_flat(point)), setup, mmse, found, cotangent, None, channel, error)
+    normalised = found.normalised or Normalised(_flat(point))
+    bar = Inputs(*_derive(derivatives.gradient, normalised.inputs, setup, mmse, found, cotangent))
+    bars = library.as_written(normalised.pullback)(bar, channel, error)
     parts = zip(bars, point, shapes, strict=True)
     return Point(*(bar.to(x.dtype).reshape(s).contiguous() if bar.numel() else x.new_empty(s) for bar, x, s in parts))
 
 
 def jacobian(point: Point, setup: Setup, mmse: bool, found: Evaluation, scale: Tensor) -> Tensor:
     """``[P, K, K + B]`` derivatives of ``scale * sindr`` by the powers and the noise, for one batch axis."""
-    if short_cut := _short_cut(point, setup, mmse):
+    short_cut = _short_cut(point, setup, mmse)
+    if short_cut and point.power.shape[-1] <= _FEW_UES:
         return short_cut.jacobian(point, setup.single, found.state, scale)
-    normalised, parts = found.normalised or Normalised(point), []
-    row = normalised.inputs.basis.numel() + normalised.inputs.blocks.numel()
-    step = max(1, _JACOBIAN_BUDGET.get(point.h.device.type, _JACOBIAN_BUDGET["other"]) // row)
-    for first in range(0, scale.shape[-1], step):
-        ues = slice(first, first + step)
-        parts.append(torch.cat(_pullback(normalised, setup, mmse, found, scale, ues, False, False)[2:], -1))
-    return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+    normalised = found.normalised or Normalised(point)
+    if short_cut:
+        state = _state_from(
+            short_cut.solved(found.state, point), Covariance(normalised.inputs, setup), found.sindr, mmse
+        )
+        found = found._replace(state=state, double=saturated(normalised.inputs, setup))
+    rows = Rows(*_derive(derivatives.jacobian, normalised.inputs, setup, mmse, found, scale))
+    return torch.cat(normalised.through_levels(rows)[:2], -1)
+
+
+def _state_from(solved: Tensor, covariance: Covariance, sindr: Tensor, mmse: bool) -> Tensor:
+    """From a short cut's ``C_r^-1 basis`` for BMMSE, or ``C_r basis`` for BMRC."""
+    signal, output = covariance.signal, inner(covariance.inputs.basis, solved)
+    if not mmse:
+        solved = (covariance.gain * solved).baddbmm_(signal, covariance.weight * (signal.mH @ signal), alpha=-1)
+    rest = output * (1 if mmse else covariance.gain**2) / (1 + sindr.unsqueeze(-2))
+    return torch.cat([solved, rest.masked_fill(rest == 0, 1)], -2)

@@ -37,7 +37,11 @@ class Passes(Protocol):
         """``law.residual(x) w``, ``[P, N, C]``."""
 
     def pullback(self, left: Tensor, right: Tensor) -> Tensor:
-        """``(law.slope(x) o (left right^H)) basis``, ``[P, R, N, K]``, for R Hermitian products of ``[P, R, N, C]``."""
+        """``(law.slope(x) o (left right^H)) basis``, ``[P, N, K]``, where that product is Hermitian."""
+
+    def jacobian(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        """With ``m_k = law.slope(x) o (w_k w_k^H)``: ``[P, K, N]`` the diagonal of each ``Re(m_k x)``, and
+        ``[P, K, K]`` each ``basis_l^H m_k basis_l``."""
 
 
 class ShortCut(Protocol):
@@ -53,6 +57,9 @@ class ShortCut(Protocol):
         self, point: Point, single: bool, state: Tensor, cotangent: Tensor, channel: bool, error: bool
     ) -> Point:
         """The cotangents of the point, in its precision; those not asked for are empty."""
+
+    def solved(self, state: Tensor, point: Point) -> Tensor:
+        """``[P, N, K]``: ``C_r^-1 basis`` for BMMSE, and ``C_r basis`` for BMRC."""
 
     def jacobian(self, point: Point, single: bool, state: Tensor, scale: Tensor) -> Tensor:
         """``[P, K, K + B]`` derivatives of ``scale * sindr`` by the powers and the noise."""

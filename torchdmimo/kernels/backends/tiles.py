@@ -22,6 +22,7 @@ class Passes:
         self.scaled = (inputs.basis * inputs.weight.unsqueeze(-2)).to(self.dtype)
         problems, size, _ = self.basis.shape
         budget = BUDGET.get(self.basis.device.type, BUDGET["other"]) // (1 if law.one_bit else _TABLE_SHARE)
+        self.budget, self.weight = budget, inputs.weight
         self.rows = max(1, min(size, budget // size))
         self.members = max(1, budget // (self.rows * size))
         self.whole = self.rows == size and self.members >= problems
@@ -62,25 +63,35 @@ class Passes:
     def pullback(self, left: Tensor, right: Tensor) -> Tensor:
         self.kept, wide = None, left.dtype
         left, right = left.to(self.dtype), right.to(self.dtype)
-        if left.shape[1] > 1:
-            return self._rank_one_pullbacks(left, right).to(wide)
 
         def weighted(p: slice, i: slice, j: slice) -> Tensor:
-            product = torch.view_as_real(left[p, 0, i] @ right[p, 0, j].mH)
+            product = torch.view_as_real(left[p, i] @ right[p, j].mH)
             return torch.view_as_complex(product.mul_(self._tile(self.law.slope, p, i, j)))
 
-        return self._multiply(weighted, self.basis).unsqueeze(1).to(wide)
+        return self._multiply(weighted, self.basis).to(wide)
 
-    def _rank_one_pullbacks(self, left: Tensor, right: Tensor) -> Tensor:
-        """All rows from two real matrices: with ``even`` and ``odd`` half the sum and the difference of the two
-        slopes, ``slope o m = even o m + odd o conj(m)``, and a product of rank one moves out of either."""
+    def jacobian(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        step = max(1, self.budget // self.basis.numel())
+        columns = w.to(self.dtype).mT.contiguous()
+        # With a column w, the pullback z = (slope o (w w^H)) basis gives both results.
+        parts = [self._contract(self.rank_one_pullbacks(part)) for part in columns.split(step, 1)]
+        stretch, products = parts[0] if len(parts) == 1 else (torch.cat(x, 1) for x in zip(*parts, strict=True))
+        return stretch.to(w.real.dtype), products.to(w.real.dtype)
+
+    def _contract(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        products = (z.conj() * self.basis.unsqueeze(1)).real
+        return (products * self.weight[:, None, None]).sum(-1), products.sum(-2)
+
+    def rank_one_pullbacks(self, columns: Tensor) -> Tensor:
+        """``[P, R, N, K]`` for ``[P, R, N]``, from two real matrices: with ``even`` and ``odd`` half the sum and the
+        difference of the two slopes, ``slope o m = even o m + odd o conj(m)``, and a product of rank one moves out."""
 
         def even_and_odd(*place: slice) -> Tensor:
             real, imaginary = self._tile(self.law.slope, *place).unbind(-1)
             return torch.stack([real + imaginary, real - imaginary], 1)
 
-        left, right = (x.squeeze(-1).mT.unsqueeze(-1) for x in (left, right))
-        operand = torch.stack([right.conj(), right], 1) * self.basis[:, None, :, None]
+        both = torch.stack([columns.conj(), columns], 1).mT.unsqueeze(-1)
+        operand = both * self.basis[:, None, :, None]
         product = self._multiply(even_and_odd, torch.view_as_real(operand).flatten(-3))
         product = torch.view_as_complex(product.unflatten(-1, (*operand.shape[-2:], 2)))
-        return (product * torch.stack([left, left.conj()], 1)).mean(1).transpose(1, 2)
+        return (product * both.conj()).mean(1).transpose(1, 2)

@@ -33,7 +33,8 @@ def task(kind: str, resolutions: tuple[float, ...], pullback: bool, whole: bool,
     for double, dtype in enumerate((np.float32, np.float64)):
         small, octaves = law.small_tables(bool(double), whole), law.tables(pullback, bool(double), whole)
         rows = np.concatenate([np.pad(small, ((0, 0), (0, table.OCTAVES - small.shape[1])))[:, None], octaves], 1)
-        tables.append(planar.aligned((rows / unit).astype(dtype)))
+        tables.append(planar.aligned(rows.shape, dtype))
+        tables[-1][:] = rows / unit
         record[planar.FUNCTION + double] = panels.compiled(pullback, bool(double)).address
         record[planar.TABLE + double], record[planar.TERMS + double] = tables[-1].ctypes.data, octaves.shape[1]
     record[planar.RESOLUTIONS] = len(resolutions)

@@ -26,14 +26,14 @@ SCRATCH_SIZE = 2 * 2 * ROWS * WIDTH
 
 
 @inline
-def _table(job: Any, like: Any, i: int, j: int) -> Any:
+def table(job: Any, like: Any, i: int, j: int) -> Any:
     """That of two antennas' resolutions: a row for small correlations, then a row of octaves for each term."""
-    table = simd.pointer_at(job[TABLE], like)
+    found = simd.pointer_at(job[TABLE], like)
     if job[BLOCKS]:
         resolution = simd.pointer_at(job[BLOCKS], 0)
         pair = resolution[i // BLOCK] * job[RESOLUTIONS] + resolution[j // BLOCK]
-        table = simd.advance(table, pair * (1 + job[TERMS]) * OCTAVES)
-    return table
+        found = simd.advance(found, pair * (1 + job[TERMS]) * OCTAVES)
+    return found
 
 
 @inline
@@ -75,7 +75,7 @@ def _put_values(panel: Any, at: int, table: Any, terms: int, x: Any) -> None:
 
 
 @inline
-def _put_slopes(panel: Any, at: int, table: Any, terms: int, x: Any) -> None:
+def put_slopes(panel: Any, at: int, table: Any, terms: int, x: Any) -> None:
     a, b, c, d = _squared_cosines(x[0], x[1], x[2], x[3])
     secant = simd.rsqrt(a), simd.rsqrt(b), simd.rsqrt(c), simd.rsqrt(d)
     if terms == 1:
@@ -100,14 +100,14 @@ def outer(left: Any, m: int, right: Any, n: int, first: int, last: int, i: int, 
 
 
 @inner
-def _upper(panel: Any, offset: int) -> None:
+def upper(panel: Any, offset: int) -> None:
     """Zero the diagonal and what lies left of it; the panel's first row meets it at ``offset``."""
     for line in range(2 * ROWS):
         store(panel, line * WIDTH, simd.keep_after(load(panel, line * WIDTH), offset + line // 2))
 
 
 @inner
-def _spread(panel: Any, w: Any, y: Any, columns: int, n: int, i: int, j0: int, width: int) -> None:
+def spread(panel: Any, w: Any, y: Any, columns: int, n: int, i: int, j0: int, width: int) -> None:
     """``y_i += panel w_j`` and ``y_j += panel^H w_i``."""
     for column in range(columns):
         a, b = 2 * column * n, (2 * column + 1) * n
@@ -139,12 +139,12 @@ def _apply_panel(job: Any, like: Any, panel: Any, out: Any, i: int, j0: int, wid
     basis, scaled = simd.pointer_at(job[BASIS], like), simd.pointer_at(job[SCALED], like)
     n, rank, terms = job[STRIDE], job[RANK], job[TERMS]
     for j in range(0, width, simd.lanes(panel)):
-        x, table = outer(scaled, n, basis, n, 0, rank, i, j0 + j), _table(job, like, i, j0 + j)
-        _put_values(panel, j, table, terms, x[:4])
-        _put_values(panel, j + 4 * WIDTH, table, terms, x[4:])
+        x, law = outer(scaled, n, basis, n, 0, rank, i, j0 + j), table(job, like, i, j0 + j)
+        _put_values(panel, j, law, terms, x[:4])
+        _put_values(panel, j + 4 * WIDTH, law, terms, x[4:])
     if j0 <= i:
-        _upper(panel, i - j0)
-    _spread(panel, simd.pointer_at(job[RIGHT], like), out, job[COLUMNS], job[STRIDE], i, j0, width)
+        upper(panel, i - j0)
+    spread(panel, simd.pointer_at(job[RIGHT], like), out, job[COLUMNS], job[STRIDE], i, j0, width)
 
 
 @inner
@@ -154,11 +154,11 @@ def _pullback_panel(job: Any, like: Any, panel: Any, out: Any, i: int, j0: int, 
     product = simd.advance(panel, 2 * ROWS * WIDTH)
     basis, scaled, terms = simd.pointer_at(job[BASIS], like), simd.pointer_at(job[SCALED], like), job[TERMS]
     for j in range(0, width, simd.lanes(panel)):
-        x, table = outer(scaled, n, basis, n, 0, rank, i, j0 + j), _table(job, like, i, j0 + j)
-        _put_slopes(panel, j, table, terms, x[:4])
-        _put_slopes(panel, j + 4 * WIDTH, table, terms, x[4:])
+        x, law = outer(scaled, n, basis, n, 0, rank, i, j0 + j), table(job, like, i, j0 + j)
+        put_slopes(panel, j, law, terms, x[:4])
+        put_slopes(panel, j + 4 * WIDTH, law, terms, x[4:])
     if j0 <= i:
-        _upper(panel, i - j0)
+        upper(panel, i - j0)
     share = job[COLUMNS] // groups
     for group in range(groups):
         for j in range(0, width, simd.lanes(panel)):
@@ -166,7 +166,7 @@ def _pullback_panel(job: Any, like: Any, panel: Any, out: Any, i: int, j0: int, 
             for line in range(2 * ROWS):
                 store(product, line * WIDTH + j, m[line] * load(panel, line * WIDTH + j))
         target = simd.advance(out, group * 2 * rank * n)
-        _spread(product, basis, target, rank, n, i, j0, width)
+        spread(product, basis, target, rank, n, i, j0, width)
 
 
 @cache

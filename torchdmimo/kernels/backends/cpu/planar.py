@@ -1,5 +1,6 @@
 """Planar float64 columns, ``[column, real or imaginary, stride]``, and passes over them."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -21,12 +22,10 @@ def stride(antennas: int) -> int:
     return padded + 16 * (1 - (padded // 16 % 16 + 15) // 16)
 
 
-def aligned(x: Any) -> Any:
-    """A flat copy that starts on a cache line."""
-    raw = np.empty(x.size + 16, x.dtype)
-    copy = raw[-raw.ctypes.data % 64 // x.itemsize :][: x.size]
-    copy[:] = x.ravel()
-    return copy
+def aligned(shape: tuple[int, ...], dtype: Any) -> Any:
+    """Zeros that start on a cache line."""
+    raw = np.zeros(math.prod(shape) + 16, dtype)
+    return raw[-raw.ctypes.data % 64 // raw.itemsize :][: math.prod(shape)].reshape(shape)
 
 
 @inner

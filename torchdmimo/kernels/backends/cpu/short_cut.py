@@ -118,6 +118,9 @@ class ShortCut:
         )
         return Point(h_bar, error_bar, power_bar, noise_bar)
 
+    def solved(self, state: Tensor, point: Point) -> Tensor:
+        return torch.complex(*state[..., : point.h.shape[-3] * point.h.shape[-2]].unbind(-2)).mT
+
     def jacobian(self, point: Point, single: bool, state: Tensor, scale: Tensor) -> Tensor:
         return torch.from_numpy(
             np.concatenate(self._backward(point, single, state, scale, scale.shape[-1], False)[1:], -1)

@@ -44,6 +44,8 @@ def count() -> int:
 
 def share(work: Callable[[int, int], None], size: int, threads: int) -> None:
     """Call ``work(start, stop)`` on slices that cover ``range(size)``, from several threads."""
+    if threads == 1 or size == 1:
+        return work(0, size)
     step = -(-size // (4 * threads))
     starts = iter(range(0, size, step))
     errors: list[BaseException] = []

@@ -68,8 +68,7 @@ class Passes(tiles.Passes):
         inputs = Inputs(basis, weight, weight[:, :1, None], basis.new_empty(2, 7, 0, 0))
         sample = Passes(inputs, Law("uniform", (1, 2, 2, 1, math.inf, 1, 1), False), False)
         sample.share_width = 16
-        w = w.unsqueeze(1) if pullback else w
-        found = sample._sweep(basis, w, w) if pullback else sample._sweep(w)[:, 0]
+        found = (sample._sweep(basis, w[:, None], w[:, None]) if pullback else sample._sweep(w))[:, 0]
         expected = tiles.Passes.pullback(sample, w, w) if pullback else tiles.Passes.apply(sample, w)
         if not (error := ((found - expected).abs().max() / expected.abs().max()).item()) < _AGREEMENT[self.dtype]:
             raise ArithmeticError(f"it differs from the tiles by {error:.1e}")
@@ -100,5 +99,12 @@ class Passes(tiles.Passes):
         return super().apply(w) if found is None else found.to(w.dtype)
 
     def pullback(self, left: Tensor, right: Tensor) -> Tensor:
-        found = self._guarded(lambda: self._sweep(self.basis, left, right), True, self.basis.shape[-1])
-        return super().pullback(left, right) if found is None else found.to(left.dtype)
+        found = self._guarded(
+            lambda: self._sweep(self.basis, left[:, None], right[:, None]), True, self.basis.shape[-1]
+        )
+        return super().pullback(left, right) if found is None else found[:, 0].to(left.dtype)
+
+    def rank_one_pullbacks(self, columns: Tensor) -> Tensor:
+        each = columns.unsqueeze(-1)
+        found = self._guarded(lambda: self._sweep(self.basis, each, each), True, self.basis.shape[-1])
+        return super().rank_one_pullbacks(columns) if found is None else found

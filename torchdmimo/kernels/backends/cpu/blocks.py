@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .law import Law
+from ...laws.law import Law
 
 
 class Places(NamedTuple):
