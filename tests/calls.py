@@ -152,6 +152,12 @@ CALLS |= (
         "functional.qam_labels": lambda x: F.qam_labels(x.y),
         "functional.qam_llr": lambda x: F.qam_llr(x.symbols, x.power),
         "functional.simulate_link": lambda x: F.simulate_link(x.h, *point(x), max_symbols=300, generator=x.rng).ser,
+        "functional.predicted_ser": lambda x: [
+            F.predicted_ser(td.CSI(x.h, x.error_var), x.power, 20.0, receiver, 4) for receiver in ("ml", "bmmse")
+        ],
+        "nn.SERLoss": lambda x: nn.SERLoss("ml", 4)(
+            td.CSI(x.h, error_cov=x.error_cov, adc=td.ADC([3, 1])), 0.05, x.noise
+        ),
         "nn.Quantizer": lambda x: x.nn.quantizer(x.y),
         "nn.Uplink": lambda x: x.nn.uplink(x.symbols, x.h, x.power, x.noise, generator=x.rng),
         "nn.Bussgang": lambda x: x.nn.bussgang(*point(x)),

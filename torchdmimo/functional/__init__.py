@@ -6,11 +6,12 @@ from ._link import ErrorRates, simulate_link
 from ._qam import qam_constellation, qam_labels, qam_llr
 from ._quantize import quantize
 from ._receivers import combiner_weights, estimate_symbols
+from ._ser import predicted_ser
 from ._sindr import rate, sindr
 from ._uplink import uplink
 
 __all__ = [
     "ErrorRates", "acquire_csi", "bussgang_gain", "combiner_weights", "dft_pilots", "distortion_covariance",
-    "estimate_channel", "estimate_symbols", "estimation_error_var", "qam_constellation", "qam_labels", "qam_llr",
-    "quantize", "quantized_covariance", "rate", "simulate_link", "sindr", "uplink",
+    "estimate_channel", "estimate_symbols", "estimation_error_var", "predicted_ser", "qam_constellation", "qam_labels",
+    "qam_llr", "quantize", "quantized_covariance", "rate", "simulate_link", "sindr", "uplink",
 ]  # fmt: skip

@@ -12,12 +12,13 @@ from ._qam import bits_per_symbol, checked_order, levels, spacing
 from ._quantize import GRADIENTS
 from ._random import gaussian, random_labels
 from ._receivers import estimate_symbols
+from ._ser import DETECTORS, log_ser, warn_of
 from ._sindr import sindr
 from ._units import linear_to_db
 
 __all__ = [
-    "ADC", "CSI", "DISTORTIONS", "GRADIENTS", "MOST_BITS", "RECEIVERS", "Evaluator", "Signs", "bits_per_symbol",
-    "checked_adc", "checked_order", "covariances", "detect", "estimate_symbols", "gaussian", "interval", "levels",
-    "linear_to_db", "operating_point", "per_link", "probit_model", "random_labels", "ratio", "require_csi",
-    "safe_sqrt", "select", "sindr", "spacing", "stack", "tempered", "to_complex",
+    "ADC", "CSI", "DETECTORS", "DISTORTIONS", "GRADIENTS", "MOST_BITS", "RECEIVERS", "Evaluator", "Signs",
+    "bits_per_symbol", "checked_adc", "checked_order", "covariances", "detect", "estimate_symbols", "gaussian",
+    "interval", "levels", "linear_to_db", "log_ser", "operating_point", "per_link", "probit_model", "random_labels",
+    "ratio", "require_csi", "safe_sqrt", "select", "sindr", "spacing", "stack", "tempered", "to_complex", "warn_of",
 ]  # fmt: skip

@@ -5,8 +5,9 @@ from ._losses import MaxMinLoss, MinPowerLoss
 from ._model import BMMSE, BMRC, SINDR, Bussgang, Quantizer, Uplink
 from ._parameters import Dither, TransmitPower
 from ._policy import PowerPolicy
+from ._ser_loss import SERLoss
 
 __all__ = [
     "BMMSE", "BMRC", "SINDR", "Bussgang", "Dither", "MLDetector", "MaxMinLoss", "MinPowerLoss", "PowerPolicy",
-    "Quantizer", "TransmitPower", "UnfoldedDetector", "Uplink",
+    "Quantizer", "SERLoss", "TransmitPower", "UnfoldedDetector", "Uplink",
 ]  # fmt: skip
