@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -37,6 +37,8 @@ class CSI:
     # Lightning reads a batch's size from a dataclass's fields. Optional ones would confuse it, so there is only this.
     h: Tensor
     adc = ONE_BIT  # For a pickle that has none.
+    # ``[..., B, K]`` from a pilot estimator: 0 for a circular error, up to 1 for one in the estimate's amplitude alone.
+    _radial = cast(Tensor | None, None)
 
     def __init__(
         self,
@@ -66,6 +68,7 @@ class CSI:
             ("error_var", self.error_var, 2),
             ("error_cov", self.error_cov, 4),
             ("gain", self._gain, 2),
+            ("radial", self._radial, 2),
         )
         return [(name, x, axes) for name, x, axes in fields if x is not None]
 
@@ -76,9 +79,12 @@ class CSI:
     def _with(self, new: dict[str, Tensor]) -> "CSI":
         out = object.__new__(CSI)
         out.h, out.error_var, out.error_cov = new["h"], new.get("error_var"), new.get("error_cov")
-        out._gain, out.adc = new.get("gain"), self.adc
+        out._gain, out._radial, out.adc = new.get("gain"), new.get("radial"), self.adc
         out.batch_shape = _checks.batch_shape(**{n: x.shape[:-axes] for n, x, axes in out._fields()})
         return out
+
+    def _with_radial(self, radial: Tensor) -> "CSI":
+        return self._with({name: x for name, x, _ in self._fields()} | {"radial": radial})
 
     def _expand(self, batch: tuple[int, ...]) -> "CSI":
         return self._map(lambda x, axes: x.expand(*batch, *x.shape[-axes:]))
@@ -158,6 +164,10 @@ class CSI:
 def stack(items: Sequence[CSI], **_: Any) -> CSI:
     """One CSI with a new first batch axis."""
     fields = [{name: x for name, x, _ in item._expand(item.batch_shape)._fields()} for item in items]
+    if any("radial" in one for one in fields):
+        for one in fields:
+            if "error_var" in one:
+                one.setdefault("radial", torch.zeros_like(one["error_var"]))
     shapes = [{name: list(x.shape) for name, x in one.items()} for one in fields]
     if other := next((one for one in shapes if one != shapes[0]), None):
         raise ValueError(f"CSIs can be stacked only if they are alike; got {shapes[0]} and {other}")

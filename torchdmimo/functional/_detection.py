@@ -32,7 +32,7 @@ def select(outputs: Outputs, function: Callable[[Tensor], Tensor]) -> Outputs:
     return type(outputs)(*map(function, outputs))
 
 
-def _times(x: Tensor, matrix: Tensor) -> Tensor:
+def times(x: Tensor, matrix: Tensor) -> Tensor:
     """Each row of ``x`` times its own matrix, or all times the same."""
     return x @ matrix if matrix.ndim == 2 else (x.unsqueeze(1) @ matrix).squeeze(1)
 
@@ -79,18 +79,22 @@ class Likelihood:
         self.across, self.order, self.levels = matrix.mT.contiguous(), order, levels(order, matrix)
         self.step = max(1, _block(matrix) // (matrix.shape[1] if len(matrix) == 1 else matrix[0].numel() // 4))
 
+    def _of(self, rows: Tensor, matrices: Tensor) -> Tensor:
+        """The rows' matrices, or the one that they share."""
+        return matrices[0] if len(matrices) == 1 else matrices.index_select(0, rows // self.symbols)
+
     def _seen(self, rows: Tensor) -> tuple[Outputs, Tensor]:
-        """The rows' outputs, and their transposed matrices or the one that they share."""
-        across = self.across[0] if len(self.across) == 1 else self.across.index_select(0, rows // self.symbols)
-        return select(self.outputs, lambda x: x.index_select(0, rows)), across
+        """The rows' outputs and transposed matrices."""
+        return select(self.outputs, lambda x: x.index_select(0, rows)), self._of(rows, self.across)
+
+    def _log_probability(self, rows: Tensor, x: Tensor) -> Tensor:
+        outputs, across = self._seen(rows)
+        return outputs.log_probability(times(x, across))
 
     def cost(self, rows: Tensor, x: Tensor) -> Tensor:
         """Minus the log-likelihood of the points ``x [n, 2K]`` for the observations ``rows [n]``."""
-        parts = []
-        for at, part in zip(rows.split(self.step), x.split(self.step), strict=True):
-            outputs, across = self._seen(at)
-            parts.append(outputs.log_probability(_times(part, across)).sum(-1))
-        return -torch.cat(parts)
+        parts = zip(rows.split(self.step), x.split(self.step), strict=True)
+        return -torch.cat([self._log_probability(at, part).sum(-1) for at, part in parts])
 
     def beam(self, peak: Tensor, factor: Tensor, width: int) -> tuple[Tensor, Tensor]:
         """The ``[T, width, 2K]`` lattice points that a K-best search finds best under the quadratic model."""
@@ -128,6 +132,13 @@ class Likelihood:
         """``[..., K * bits]`` booleans."""
         return label_bits(self.order, points.device)[qam_labels(to_complex(points), self.order)].flatten(-2)
 
+    def _promising(self, rows: Tensor, points: Tensor, moves: Tensor) -> Tensor:
+        """``[n, moves]`` whether a move would pay at a quarter of the present curvature."""
+        outputs, across = self._seen(rows)
+        slope, curvature = outputs.derivatives(times(points, across))
+        price = times(curvature, across.mT.square()) @ moves.T.square() / 8
+        return times(slope, across.mT) @ moves.T > price
+
     def _climb(self, rows: Tensor, points: Tensor, cost: Tensor, held: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Move each point one level at a time while that helps, keeping the value of its bit number ``held``."""
         points, cost = points.clone(), cost.clone()
@@ -135,12 +146,8 @@ class Likelihood:
         moves = torch.cat([eye, -eye]) * spacing(self.order)
         for live in torch.arange(len(rows), device=rows.device).split(self.step):
             while len(live):
-                here, (outputs, across) = points[live], self._seen(rows[live])
-                slope, curvature = outputs.derivatives(_times(here, across))
-                neighbours = here.unsqueeze(1) + moves
-                # A move is tried if it would pay at a quarter of the present curvature.
-                price = _times(curvature, across.mT.square()) @ moves.T.square() / 8
-                wanted = _times(slope, across.mT) @ moves.T > price
+                here = points[live]
+                neighbours, wanted = here.unsqueeze(1) + moves, self._promising(rows[live], here, moves)
                 wanted &= neighbours.abs().amax(-1) < self.levels[-1] + 1e-3
                 if held is not None:
                     flipped = self._bits(neighbours) != self._bits(here).unsqueeze(1)
@@ -183,8 +190,11 @@ def detect(
     steps: int,
     width: int,
     soft: bool,
+    *further: Tensor,
+    model: Callable[..., Likelihood] = Likelihood,
 ) -> Tensor:
-    """Decisions ``[P T, 2K]`` or, if ``soft``, LLRs, taken in blocks. ``samples`` are the outputs' values."""
+    """Decisions ``[P T, 2K]`` or, if ``soft``, LLRs, taken in blocks. ``samples`` are the outputs' values, and
+    ``further`` is what else the ``model`` takes for each channel."""
     (channels, symbols, rows), size, budget = samples.shape, matrix.shape[-1], _block(matrix)
     shared = symbols >= size and rows * size**2 <= 16 * budget
     block = max(1, 2 * budget // max(rows if shared else rows * size // 8, size * (width + 2 * size) // 2))
@@ -196,7 +206,8 @@ def detect(
             part, own = select(outputs, lambda x: x[at]), matrix[at[0]]  # noqa: B023
             start = linear_estimate(samples[at], own, coarse).clamp(-1.5, 1.5)
             found = continuous_peak(*tempered(part, own, _SMOOTH_SNR, coarse), start, steps)
-            likelihood, (peak, factor) = Likelihood(part, own, order), (x.flatten(0, 1) for x in found)
+            likelihood = model(part, own, order, *(x[at[0]] for x in further))
+            peak, factor = (x.flatten(0, 1) for x in found)
             points, metric = likelihood.beam(peak, factor, width)
             best = likelihood.search(points, metric)
             out.append(likelihood.llr(best, points, factor) if soft else best)

@@ -2,6 +2,7 @@
 
 import math
 from functools import cache
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from ..kernels import Law, dense, eager, inner, matmul, square, widest
 from ._adc import ADC, checked_adc
 from ._arithmetic import safe_sqrt
 from ._csi import CSI, covariances, operating_point, per_link
+from ._error_shape import radial_excess
 from ._uplink import uplink
 
 
@@ -100,7 +102,9 @@ def estimate_channel(
         raise ValueError(f"r [..., T, B, M] and pilots [T, K] differ in T: {list(r.shape)} and {list(pilots.shape)}")
     gain = _checks.real_tensor("gain", gain, r, B=r.shape[-2], K=pilots.shape[-1])
     weights, error, gain = _estimator(pilots, gain, power, noise_power, adc)
-    return CSI(matmul(r.movedim(-3, -1), weights.conj()), error_var=error, gain=gain, adc=adc)
+    csi = CSI(matmul(r.movedim(-3, -1), weights.conj()), error_var=error, gain=gain, adc=adc)
+    power, noise, _ = operating_point(csi, power, noise_power, check=False)
+    return csi._with_radial(radial_excess(weights, pilots, gain, power, noise, csi.adc))
 
 
 def _correlated(
@@ -181,7 +185,7 @@ def acquire_csi(
     gain = per_link("gain", gain, h)
     covariance = None if covariance is None else covariances("covariance", covariance, h)
     pilot_length = _checks.count("pilot_length", pilot_length)
-    estimates, errors, law = [], [], truth.adc._law
+    estimates, errors, radial, law = [], [], [], truth.adc._law
     for ues in [slice(None)] if simultaneous else [slice(k, k + 1) for k in range(h.shape[-1])]:
         p, g = power[..., ues], gain[..., ues]
         pilots, noise = _pilots(pilot_length, p.shape[-1], h.dtype, h.device), floor
@@ -195,10 +199,12 @@ def acquire_csi(
         if covariance is None:
             part = estimate_channel(r, pilots, g, p, noise, adc=adc)
             estimate, error = part.h, part._white_error()
+            radial.append(cast(Tensor, part._radial))
         else:
             estimate, error = _correlated(r, pilots, covariance[..., ues, :, :], p, noise, law)
         estimates.append(estimate)
         errors.append(error)
     if covariance is None:
-        return CSI(torch.cat(estimates, -1), error_var=torch.cat(errors, -1), gain=gain, adc=adc)
+        csi = CSI(torch.cat(estimates, -1), error_var=torch.cat(errors, -1), gain=gain, adc=adc)
+        return csi._with_radial(torch.cat(radial, -1))
     return CSI(torch.cat(estimates, -1), error_cov=torch.cat(errors, -3), gain=gain, adc=adc)

@@ -1,6 +1,7 @@
 """Private. What this layer offers those above it."""
 
 from ._adc import ADC, DISTORTIONS, MOST_BITS, checked_adc
+from ._amplitude import AmplitudeLikelihood, input_variances
 from ._arithmetic import ratio, safe_sqrt
 from ._csi import CSI, covariances, operating_point, per_link, require_csi, stack
 from ._decomposition import RECEIVERS
@@ -17,8 +18,9 @@ from ._sindr import sindr
 from ._units import linear_to_db
 
 __all__ = [
-    "ADC", "CSI", "DETECTORS", "DISTORTIONS", "GRADIENTS", "MOST_BITS", "RECEIVERS", "Evaluator", "Signs",
-    "bits_per_symbol", "checked_adc", "checked_order", "covariances", "detect", "estimate_symbols", "gaussian",
-    "interval", "levels", "linear_to_db", "log_ser", "operating_point", "per_link", "probit_model", "random_labels",
-    "ratio", "require_csi", "safe_sqrt", "select", "sindr", "spacing", "stack", "tempered", "to_complex", "warn_of",
+    "ADC", "CSI", "DETECTORS", "DISTORTIONS", "GRADIENTS", "MOST_BITS", "RECEIVERS", "AmplitudeLikelihood", "Evaluator",
+    "Signs", "bits_per_symbol", "checked_adc", "checked_order", "covariances", "detect", "estimate_symbols", "gaussian",
+    "input_variances", "interval", "levels", "linear_to_db", "log_ser", "operating_point", "per_link", "probit_model",
+    "random_labels", "ratio", "require_csi", "safe_sqrt", "select", "sindr", "spacing", "stack", "tempered",
+    "to_complex", "warn_of",
 ]  # fmt: skip

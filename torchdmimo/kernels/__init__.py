@@ -9,11 +9,11 @@ from .covariance import Setup
 from .covariance_op import MatrixFree
 from .inputs import Normalised, Point, inner, off_diagonal, square, widest
 from .laws.law import KINDS, Law
-from .library import define, eager
+from .library import define, eager, traced_as_constant
 from .product import matmul
 from .sindr_op import matrix_free_sindr
 
 __all__ = [
     "KINDS", "Law", "MatrixFree", "Normalised", "Point", "Setup", "check_engine", "define", "dense", "eager", "inner",
-    "limits", "matmul", "matrix_free_sindr", "off_diagonal", "sindr", "square", "widest",
+    "limits", "matmul", "matrix_free_sindr", "off_diagonal", "sindr", "square", "traced_as_constant", "widest",
 ]  # fmt: skip

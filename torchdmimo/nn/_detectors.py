@@ -1,6 +1,7 @@
 """Detectors that use the probit likelihood of the ADC outputs, and so beat any linear receiver."""
 
 import warnings
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -9,11 +10,13 @@ from .. import _checks
 from .._checks import Values
 from ..functional.internal import (
     CSI,
+    AmplitudeLikelihood,
     Signs,
     bits_per_symbol,
     checked_order,
     detect,
     estimate_symbols,
+    input_variances,
     levels,
     probit_model,
     select,
@@ -39,8 +42,9 @@ class MLDetector(nn.Module):
 
     At one bit that is ``prod Phi(sign sqrt(2 / noise) H sqrt(P) d)``. Newton steps from a linear estimate find the
     continuous peak, a tree search around it proposes ``beam`` points, and a local search on the exact likelihood
-    decides. The estimation error counts as noise of each antenna. Called as any receiver, it returns constellation
-    points ``[..., T, K]``. It has no gradient.
+    decides. The estimation error counts as noise of each antenna, except that a pilot estimate's error in amplitude
+    scales the signal instead. Called as any receiver, it returns constellation points
+    ``[..., T, K]``. It has no gradient.
 
     Example:
         >>> h = td.channels.rayleigh(torch.ones(1, 1), 256, generator=torch.Generator())
@@ -71,8 +75,25 @@ class MLDetector(nn.Module):
                     "r is no output of 1-bit ADCs, so only its signs count; give the CSI its adc", stacklevel=2
                 )
             outputs = Signs(samples := samples.sign())
-        model = select(outputs, _stacked), _stacked(matrix), csi._coarseness(2 * csi.h.shape[-2])
-        return detect(*model, _stacked(samples), self.qam_order, self.newton_steps, self.beam, soft).reshape(shape)
+        radial, coarse = input_variances(csi, power, noise_power, matrix), csi._coarseness(2 * csi.h.shape[-2])
+
+        def run(channels: Tensor | slice, *further: Tensor, **model: Any) -> Tensor:
+            def pick(x: Tensor) -> Tensor:
+                return _stacked(x)[channels]
+
+            search = self.qam_order, self.newton_steps, self.beam, soft
+            found = detect(select(outputs, pick), pick(matrix), coarse, pick(samples), *search, *further, **model)
+            return found.unflatten(0, (-1, samples.shape[-2]))
+
+        if radial is None:
+            return run(slice(None)).reshape(shape)
+        needed, variances = radial
+        found = run(needed, variances, model=AmplitudeLikelihood)
+        out = found.new_empty(len(needed), *found.shape[1:])
+        out[needed] = found
+        if not needed.all():
+            out[~needed] = run(~needed)
+        return out.reshape(shape)
 
     def forward(self, r: Tensor, csi: CSI, power: Values, noise_power: Values) -> Tensor:
         return to_complex(self._detect(r, csi, power, noise_power, soft=False))

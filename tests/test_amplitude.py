@@ -1,0 +1,91 @@
+"""Detection with pilot estimates whose error lies in their amplitude."""
+
+import itertools
+import math
+import pickle
+
+import pytest
+import torch
+from reference import seeded
+from torch.utils.data import DataLoader
+
+import torchdmimo as td
+from torchdmimo import functional as F
+
+
+def piloted(shape, snr, dtype=torch.complex64, **options):
+    h = torch.randn(shape, dtype=dtype, generator=seeded(1))
+    return h, F.acquire_csi(h, 1.0, snr, 1.0, generator=seeded(2), **{"pilot_length": 32, "dither": False} | options)
+
+
+def circular(csi):
+    return td.CSI(csi.h, csi.error_var, gain=csi.gain, adc=csi.adc)
+
+
+def errors(h, csi, snr, symbols, order=16):
+    options = {"qam_order": order, "min_errors": symbols, "max_symbols": symbols, "generator": seeded(3)}
+    return F.simulate_link(h, csi, snr, 1.0, td.nn.MLDetector(order), **options).symbol_errors.sum()
+
+
+def received(h, csi, snr, count):
+    labels = torch.randint(16, (count, h.shape[-1]), generator=seeded(4))
+    return F.uplink(F.qam_constellation(16, h.dtype)[labels], h, snr, 1.0, csi=csi, generator=seeded(5))
+
+
+@pytest.mark.parametrize(("snr", "published"), [(1.0, 6.7e-3), (10.0, 2.7e-3), (100.0, 4.7e-2)])
+def test_ml_beats_atzeni_and_tollis_mrc(snr, published):
+    assert errors(*piloted((100, 1, 128, 1), snr), snr, 100) < published * 100 * 100
+
+
+@pytest.mark.parametrize(
+    ("shape", "order", "options"),
+    [((2, 32, 2), 16, {}), ((1, 128, 2), 16, {"simultaneous": True}), ((1, 16, 1), 64, {"adc": td.ADC(2)})],
+)
+def test_other_networks_gain_too(shape, order, options):
+    snr = 1000.0 if order == 64 else 10.0
+    h, csi = piloted((20, *shape), snr, **options)
+    assert errors(h, csi, snr, 100, order) < 0.7 * errors(h, circular(csi), snr, 100, order)
+
+
+@pytest.mark.parametrize("options", [{}, {"dither": True}, {"simultaneous": True}, {"adc": td.ADC([1, 2])}])
+def test_the_split_is_that_of_the_true_error(options):
+    h, csi = piloted((2, 4000, 2), torch.tensor([100.0, 5.0]), **options)
+    error = (h - csi.h) * csi.h.sgn().conj()
+    assert (csi._radial - error.square().real.sum(-2) / error.abs().square().sum(-2)).abs().max() < 0.15
+
+
+def test_decisions_and_llrs_agree_with_exhaustive_search():
+    h, csi = piloted((2, 16, 2), 30.0, torch.complex128)
+    r, detector = received(h, csi, 30.0, 200), td.nn.MLDetector()
+    labels = torch.tensor(list(itertools.product(range(16), repeat=2)))
+    signal = F.qam_constellation(16, h.dtype)[labels][:, None, None] * csi.h * math.sqrt(30)
+    unit, excess = torch.view_as_real(signal / csi.h.abs()).square(), csi._radial[:, None, :, None]
+    shape = (1 + excess) * (1 - 0.3 * excess) * unit + (1 - excess) * unit.flip(-1)
+    variance = (1 + (csi.error_var[:, None, :, None] * shape).sum(-2)) / 2
+    margin = torch.view_as_real(signal.sum(-1)) / variance.sqrt()
+    score = torch.special.log_ndtr(torch.view_as_real(r).sign()[:, None] * margin).sum((2, 3, 4))
+    assert (F.qam_labels(detector(r, csi, 30.0, 1.0)) == labels[score.argmax(-1)]).all(-1).float().mean() >= 0.98
+    bits, score = (labels.unsqueeze(-1) >> torch.arange(3, -1, -1) & 1).bool(), score[..., None, None]
+    exact = score.where(bits, -torch.inf).amax(1) - score.where(~bits, -torch.inf).amax(1)
+    assert ((detector.llr(r, csi, 30.0, 1.0) - exact).abs() < 1e-6 + 0.1 * exact.abs()).float().mean() > 0.95
+
+
+def test_a_channels_result_does_not_depend_on_its_batch():
+    snr = torch.tensor([[0.3, 0.3], [100.0, 100.0], [1e8, 0.0]])
+    h, csi = piloted((3, 2, 16, 2), snr)
+    r, llr = received(h, csi, snr, 20), td.nn.MLDetector().llr
+    together = llr(r, csi, snr, 1.0)
+    for n in range(3):
+        assert torch.allclose(together[n], llr(r[n], csi[n], snr[n], 1.0), rtol=1e-3, atol=1e-2)
+    assert together.isfinite().all() and torch.equal(llr(r[0], csi[0], 0.3, 1.0), llr(r[0], circular(csi)[0], 0.3, 1.0))
+
+
+def test_the_split_travels_with_the_csi_and_draws_no_random_numbers():
+    state = torch.get_rng_state()
+    csi = piloted((3, 2, 4, 2), 100.0)[1]
+    assert torch.equal(state, torch.get_rng_state())
+    for copy in (next(iter(DataLoader(csi, 3))), pickle.loads(pickle.dumps(csi)), csi.to(torch.float64)[:]):
+        assert torch.equal(copy[1]._radial.float(), csi[1]._radial)
+    mixed = next(iter(DataLoader([circular(csi)[0], csi[1]], 2)))
+    assert not mixed._radial[0].any() and torch.equal(mixed._radial[1], csi[1]._radial)
+    assert torch.equal(F.sindr(csi, 1.0, 1.0), F.sindr(circular(csi), 1.0, 1.0))
