@@ -47,11 +47,16 @@ def test_other_networks_gain_too(shape, order, options):
     assert errors(h, csi, snr, 100, order) < 0.7 * errors(h, circular(csi), snr, 100, order)
 
 
-@pytest.mark.parametrize("options", [{}, {"dither": True}, {"simultaneous": True}, {"adc": td.ADC([1, 2])}])
+@pytest.mark.parametrize("options", [{}, {"pilot_length": 8}, {"simultaneous": True}, {"adc": td.ADC([1, 2])}])
 def test_the_split_is_that_of_the_true_error(options):
-    h, csi = piloted((2, 4000, 2), torch.tensor([100.0, 5.0]), **options)
+    h, csi = piloted((2, 4000, 2), torch.tensor([100.0, 25.0]), **options)
     error = (h - csi.h) * csi.h.sgn().conj()
     assert (csi._radial - error.square().real.sum(-2) / error.abs().square().sum(-2)).abs().max() < 0.15
+
+
+@pytest.mark.parametrize("options", [{"dither": True}, {"dither": True, "adc": td.ADC(2)}, {"adc": td.ADC(3)}])
+def test_pilots_that_do_not_saturate_leave_the_error_circular(options):
+    assert not piloted((2, 4, 2), 1000.0, **options)[1]._radial.any()
 
 
 def test_decisions_and_llrs_agree_with_exhaustive_search():

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import _checks
 from ..kernels import matmul, square, traced_as_constant
 from ._adc import ADC
 from ._arithmetic import ratio, safe_sqrt
@@ -18,9 +19,9 @@ from ._quantize import quantize
 
 # These give each part of the error to about a tenth, which is as much as a detector can use.
 _ANTENNAS = 256
-# With more bits the amplitude is lost only at the few antennas that clip. A variance describes that badly, and a
-# detector does better to take the error as circular.
-_MOST_BITS = 2
+# The pilots' SNR above which ADCs of these bits saturate. Below it, as with the best dither, and with more bits, only
+# the strongest antennas lose amplitude. One variance describes that badly, and a detector does better without it.
+_SATURATED: dict[float, float] = {1: 4.0, 2: 20.0}
 
 
 @lru_cache(maxsize=8)
@@ -37,14 +38,15 @@ def _probes(rows: int, dtype: torch.dtype) -> Tensor:
 def radial_excess(weights: Tensor, pilots: Tensor, gain: Tensor, power: Tensor, noise: Tensor, adc: ADC) -> Tensor:
     """``[..., B, K]`` the error's variance along the estimate, less that across it, over their sum; at least 0.
 
-    It is 0 for a circular error and 1 for one in amplitude alone. ``weights [..., B, T, K]`` are the estimator's.
+    It is 1 for an error in amplitude alone, and 0 for a circular one or where the pilots did not saturate the ADCs.
+    ``weights [..., B, T, K]`` are the estimator's.
     """
-    coarse = [bits <= _MOST_BITS for bits in adc._law.bits]
-    if not any(coarse):
-        return gain.new_zeros(*weights.shape[:-2], weights.shape[-1])
     weights, pilots, gain, power, noise = (x.detach() for x in (weights, pilots, gain, power, noise))
+    received, least = gain * power.unsqueeze(-2), [_SATURATED.get(bits, math.inf) for bits in adc._law.bits]
+    saturated = (received * square(pilots).mean(0)).sum(-1) > noise * noise.new_tensor(least)
+    if (known := _checks.readable(saturated)) is not None and not known.any():
+        return gain.new_zeros(*saturated.shape, gain.shape[-1])
     fading, z = _probes(sum(pilots.shape), pilots.dtype).to(pilots.device).split(list(pilots.shape[::-1]))
-    received = gain * power.unsqueeze(-2)
     sent = pilots.unsqueeze(-2) * safe_sqrt(received).unsqueeze(-3)
     y = matmul(sent, fading) + z.unsqueeze(-2) * noise.sqrt()[..., None, :, None]
     scale = (square(sent).sum(-1, keepdim=True) + noise[..., None, :, None]).rsqrt()
@@ -52,5 +54,4 @@ def radial_excess(weights: Tensor, pilots: Tensor, gain: Tensor, power: Tensor, 
     estimate = matmul(weights.mH, r.movedim(-3, -2))
     error = (fading * safe_sqrt(gain).unsqueeze(-1) - estimate) * estimate.sgn().conj()
     along, across = error.real.square().sum(-1), error.imag.square().sum(-1)
-    excess = ratio(along - across, along + across).clamp(min=0)
-    return excess if all(coarse) else excess * excess.new_tensor(coarse).unsqueeze(-1)
+    return ratio(along - across, along + across).clamp(min=0) * saturated.unsqueeze(-1)
