@@ -97,6 +97,21 @@ def correlated_setup(rrhs: int, antennas: int, ues: int, seed: int = 0) -> td.CS
     return td.CSI(h, error_cov=0.04 * covariance, gain=gain)
 
 
+def cell_free(rrhs: int, antennas: int, correlated: bool = False, seed: int = 0) -> td.CSI:
+    """40 UEs and the RRHs dropped over a square kilometre, with 3GPP urban path loss and 4 dB of shadowing."""
+    generator = torch.Generator().manual_seed(seed)
+    places = [td.channels.random_drop(count, 1000, z, generator=generator) for count, z in ((rrhs, 10), (40, 0))]
+    gain = td.channels.shadowing(td.channels.path_gain(places[0], places[1], -30.5, 3.67), 4, generator=generator).to(
+        DEVICE
+    )
+    if not correlated:
+        return td.channels.noisy_estimate(
+            td.channels.rayleigh(gain, antennas, generator=generator), gain, 0.04, generator=generator
+        )
+    covariance = td.channels.local_scattering(gain, td.channels.arrival_angle(*places), antennas, math.radians(15))
+    return td.CSI(td.channels.correlated_rayleigh(0.96 * covariance, generator=generator), error_cov=0.04 * covariance)
+
+
 def operating_point(csi: td.CSI, saturated: bool = False) -> Point:
     """Near the optimum with dither or, if ``saturated``, 20 dBm from every UE and no dither."""
     assert csi.error_var is not None

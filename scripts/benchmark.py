@@ -9,6 +9,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -21,6 +22,7 @@ from baseline import (
     DEVICE,
     FLOOR,
     Point,
+    cell_free,
     correlated_setup,
     dense_sindr,
     library_sindr,
@@ -142,6 +144,26 @@ def solver() -> Iterator[Row]:
     together, *released = _solves([batch], 3)
     looped = seconds(lambda i: [td.max_min_sindr(batch[j], CAP, FLOOR) for j in range(256 if i else 1)], least=1)
     yield _compared("256 max-min solves at M = 16 as one batch, against a loop", together, looped, *released)
+
+
+def networks() -> Iterator[Row]:
+    """Cell-free sizes, with a cap of 20 dBm over a floor of -94 dBm. The release is too slow to be run twice."""
+
+    def solve(library: Any, csi: td.CSI) -> tuple[float, float]:
+        start = time.perf_counter()
+        best = library.max_min_sindr(library.CSI(csi.h, csi.error_var, csi.error_cov), 100.0, td.db_to_linear(-94.0))
+        return best.sindr.min().item(), time.perf_counter() - start
+
+    solve(td, cell_free(20, 4))
+    if release():
+        solve(release(), main_setup(4)[1])
+    for rrhs, antennas in ((100, 4), (400, 1)):
+        found = [solve(library, cell_free(rrhs, antennas)) for library in (td, release()) if library]
+        shown = [f"{taken:.2f} s, SINDR {value:.4f}" for value, taken in found]
+        against = [shown[1], "", f"{found[1][1] / found[0][1]:.1f}"] if release() else []
+        yield f"Max-min solve, K = 40, B = {rrhs}, M = {antennas}, against the release", shown[0], *against
+    white, correlated = (solve(td, cell_free(100, 4, flag))[1] for flag in (False, True))
+    yield _compared("The same at B = 100 with `error_cov`, against the white case", correlated, white)
 
 
 def _child(code: str, **environment: str) -> list[float]:
@@ -271,7 +293,7 @@ def startup() -> Iterator[Row]:
 def main() -> None:
     parts = {
         part.__name__: part
-        for part in (agreement, sindr, adc, correlated, solver, scale, sizes, kernel, link, counts, startup)
+        for part in (agreement, sindr, adc, correlated, solver, networks, scale, sizes, kernel, link, counts, startup)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)} (default: all)")

@@ -10,6 +10,8 @@ from reference import CAP, FLOOR, close, drop
 from scipy.optimize import minimize
 
 import torchdmimo as td
+from torchdmimo.optim import _problem
+from torchdmimo.optim._auto import curvature
 
 METHODS = {"auto": "auto", "bcd": td.optim.BCD(1.2, theta_tolerance=0.1), "gradient": td.optim.Gradient(300)}
 each_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
@@ -150,3 +152,34 @@ def test_refining_alone_is_cheap_and_a_short_budget_is_reported():
 def test_bad_arguments_name_their_cause(changes, cause):
     with pytest.raises(ValueError, match=cause):
         td.min_power(drop(2, 4, 3), **{"target_sindr": 1.0, "noise_floor": FLOOR} | changes)
+
+
+def test_the_limited_memory_hessian_is_bfgs_and_solves_as_the_matrix_does():
+    scale = torch.full((3, 9), 0.1).double()
+    limited, dense = curvature.first_guess(scale, True), curvature.first_guess(scale, False)
+    for number in range(5):
+        step = torch.randn(3, 9).double() * torch.tensor([[1], [number != 2], [1]])
+        change = step * torch.linspace(-0.1, 2, 9)
+        limited, dense = limited.updated(step, change, scale), dense.updated(step, change, scale)
+    x = torch.randn(3, 9).double()
+    close(limited.times(x), dense.times(x), 1e-10)
+    sides = torch.nn.functional.pad(torch.randn(3, 4, 9).double(), (0, 1), value=1.0)
+    system = sides, 10 ** torch.randn(3, 4).double(), torch.rand(3, 10).double(), torch.randn(3, 10).double()
+    close(limited.solve(*system), dense.solve(*system), 1e-9)
+
+
+@pytest.mark.parametrize("correlated", [False, True])
+def test_many_rrhs_get_the_optimum_of_the_full_search(correlated, monkeypatch):
+    csi = drop(66, 2, 5 if correlated else 14, seed=3, dtype=torch.float32)
+    if correlated:
+        csi = td.CSI(csi.h, error_cov=csi.error_var[..., None, None] * torch.tensor([[1, 0.8j], [-0.8j, 1]]))
+
+    def values():
+        best = td.max_min_sindr(csi, CAP, FLOOR)
+        least = td.min_power(csi, 2.0, FLOOR, CAP)
+        assert best.status == least.status == "converged"
+        return torch.stack([best.value, 1 / least.value])
+
+    wide = values()
+    monkeypatch.setattr(_problem, "_WIDE", 1000)
+    assert (wide >= values() * (1 - 5e-4)).all()

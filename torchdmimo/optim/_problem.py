@@ -15,6 +15,8 @@ from ._progress import Progress, scalars
 _WEAKEST_SNR, _STRONGEST_SNR = 1e4, 1e12
 # Nothing is gained below this array SNR, or from noise this many times an RRH's signal.
 _FAINTEST_SNR, _LOUDEST_DITHER = 1e-6, 1e4
+# From about so many variables on, a limited-memory Hessian is the faster one, and converges sooner too.
+_WIDE = 64
 
 
 def on_host(x: Tensor) -> Tensor:
@@ -103,6 +105,11 @@ class Problem:
         other.serve(target > 0)
         other.target = on_host(target).where(other.served, 1)
         return other
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether it has the many variables of a cell-free network."""
+        return self.cap.shape[-1] + self.floor.shape[-1] * self.dither > _WIDE
 
     @property
     def ruggedness(self) -> int:

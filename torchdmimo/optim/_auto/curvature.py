@@ -18,8 +18,8 @@ _FIRST = 0.1
 _DAMPING = 0.2
 # A shorter step's change of gradient is mostly rounding.
 _SHORTEST = 1e-5
-# Up to so many variables the matrix is stored. Beyond, so many steps are, and a solve is linear in the variables.
-_DENSE_SIZE, _MEMORY = 64, 16
+# The steps that are stored instead of the matrix, which makes a solve linear in the variables.
+_MEMORY = 10
 # The least curvature of a variable that hardly matters. It still keeps the Newton system well conditioned.
 _FAINT = 1e-5
 
@@ -105,9 +105,9 @@ class Limited(NamedTuple):
 Curvature = Dense | Limited
 
 
-def first_guess(scale: Tensor) -> Curvature:
+def first_guess(scale: Tensor, wide: bool) -> Curvature:
     """``scale [runs, variables]`` is the size of each variable's slopes."""
     runs, size = scale.shape
-    if size <= _DENSE_SIZE:
+    if not wide:
         return Dense(_FIRST * torch.eye(size, dtype=scale.dtype, device=scale.device).expand(runs, -1, -1))
     return Limited.of(scale, *scale.new_zeros(2, runs, 1, size))

@@ -14,6 +14,9 @@ _TWINS, _NEAR = 0.5, 0.3
 # After so many steps a run ends if it trails the best by so many times its last predicted decrease, unless a small
 # trust radius is what holds it back.
 _GRACE, _PATIENCE, _HELD_BACK = 3, 30.0, 0.05
+# A wide problem has countless optima that differ in faint RRHs alone. A run that could overtake the best by less than
+# the first number ends, and so does the best when so many steps together have gained less than the second.
+_NOT_WORTH_A_RACE, _NOT_WORTH_MORE_STEPS, _RECENT = 2e-3, 4e-5, 8
 # A run that is cut off while it still predicts this much has not converged.
 _UNFINISHED = 1e-4
 
@@ -53,6 +56,7 @@ def search(objective: Objective, members: Tensor, starts: Tensor, iterations: in
     runs = stepper.begin(index[fresh], slot[fresh], x[fresh])
     x, trial, best_x, best = runs.x, runs.at, table.clone(), values.clone()
     unfinished, done = torch.zeros_like(best, dtype=torch.bool), torch.zeros_like(runs.index, dtype=torch.bool)
+    record: list[Tensor] = []  # The last few tables of best values.
     for iteration in range(iterations + 1):
         at, value = (runs.index, runs.slot), stepper.value(trial)
         best_x[at], best[at] = pick(value < best[at], x, best_x[at]), value.minimum(best[at])
@@ -61,6 +65,11 @@ def search(objective: Objective, members: Tensor, starts: Tensor, iterations: in
             behind = estimate - (best.amin(-1) if bar is None else best.amin(-1).minimum(bar))[runs.index]
             done |= _has_joined(objective, runs, table, values, estimate) & (behind > 0)
             done |= (iteration >= _GRACE) & (behind > _PATIENCE * runs.predicted) & (runs.radius > _HELD_BACK)
+            if objective.problem.is_wide and iteration >= _GRACE:
+                leading = best[at] <= best.amin(-1)[runs.index]
+                done |= ~leading & (behind + _NOT_WORTH_A_RACE > _PATIENCE * runs.predicted)
+                done |= (record[0][at] - best[at] < _NOT_WORTH_MORE_STEPS) & (runs.predicted < _NOT_WORTH_MORE_STEPS)
+        record = [*record, best.clone()][-_RECENT:]
         runs = runs.keep(~done)
         if not len(runs.index) or iteration == iterations:
             break

@@ -86,7 +86,9 @@ class Stepper:
 
     def begin(self, index: Tensor, slot: Tensor, x: Tensor) -> Runs:
         at, ones = self._measure(index, x, None), torch.ones_like(x[:, 0])
-        hessian = first_guess(_slope_sizes(at, ones.new_full((), 1 / at.slack.shape[-1]), ones.unsqueeze(-1)))
+        hessian = first_guess(
+            _slope_sizes(at, ones.new_full((), 1 / at.slack.shape[-1]), ones.unsqueeze(-1)), self.problem.is_wide
+        )
         return Runs(index, slot, x, at, hessian, ones, _FIRST_RADIUS * ones, ones, 0 * ones)
 
     def _propose(self, runs: Runs, accuracy: Tensor) -> tuple[Tensor, Tensor]:

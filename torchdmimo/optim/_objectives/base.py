@@ -78,8 +78,8 @@ class Objective:
         raise NotImplementedError
 
     def extra_starts(self) -> int:
-        """Small networks have more local optima, and are cheap."""
-        return min(16, 2048 // self.problem.antennas)
+        """Small networks have more local optima, and are cheap. In many dimensions a random start finds nothing new."""
+        return min(1 if self.problem.is_wide else 16, 2048 // self.problem.antennas)
 
     def neighbours(self, index: Tensor, x: Tensor) -> Tensor | None:
         """``[S, len(index), K + B]`` starts across a ridge from the best points ``x``, if it knows of such."""
