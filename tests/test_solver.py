@@ -155,7 +155,7 @@ def test_bad_arguments_name_their_cause(changes, cause):
 
 
 def test_the_limited_memory_hessian_is_bfgs_and_solves_as_the_matrix_does():
-    scale = torch.full((3, 9), 0.1).double()
+    scale = torch.full((3, 9), 0.1, dtype=torch.float64)
     limited, dense = curvature.first_guess(scale, True), curvature.first_guess(scale, False)
     for number in range(5):
         step = torch.randn(3, 9).double() * torch.tensor([[1], [number != 2], [1]])
