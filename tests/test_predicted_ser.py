@@ -45,7 +45,8 @@ def test_one_ue_without_adcs_has_the_textbook_rate(receiver, order):
     ("case", "order", "receivers"),
     [
         ((2, 32, 4, 2, 0.04), 16, RECEIVERS),
-        ((2, 64, 4, 20, 0.02), 16, ["ml"]),  # Errors that scale the whole vector.
+        # Errors that scale the whole vector.
+        pytest.param((2, 64, 4, 20, 0.04), 16, ["ml"], marks=pytest.mark.filterwarnings("ignore:.*error is fixed")),
         ((1, 64, 1, 19), 16, ["ml"]),
         ((2, 8, 3, 6, 0, 2), 16, ["ml", "bmmse"]),
         ((2, 8, 4, 12, 0, 5), 64, ["ml", "bmmse"]),
@@ -91,6 +92,14 @@ def test_what_it_cannot_predict_is_named(case, power, receiver, order, cause):
     _, csi, snr, noise = link(*case)
     with pytest.warns(UserWarning, match=cause):
         F.predicted_ser(csi, snr * torch.tensor(power), noise, receiver, order)
+
+
+def test_an_estimate_from_saturated_pilots_is_named():
+    h = link(1, 32, 1, 0)[0]
+    csi = F.acquire_csi(h, 1.0, 100.0, 1.0, pilot_length=32, dither=False, generator=seeded())
+    with pytest.warns(UserWarning, match="the predicted SER") as caught:
+        F.predicted_ser(csi, 10.0, 1.0, qam_order=4)
+    assert any("amplitude" in str(warning.message) for warning in caught)
 
 
 @pytest.mark.filterwarnings("ignore:the predicted SER")

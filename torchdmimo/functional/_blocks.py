@@ -31,8 +31,8 @@ def _pulled_back(function: Blockwise, parts: list[slice], shared: Any, wanted: A
     for part in parts:
         with torch.enable_grad():
             values = function(part, *leaves)
-        if values.requires_grad:
-            values.backward(cotangent[..., part])
+            if values.requires_grad:
+                (values * cotangent[..., part]).sum().backward()
     return [x.grad if live else None for x, live in zip(leaves, wanted, strict=True)]
 
 
@@ -53,7 +53,7 @@ class _Recomputed(torch.autograd.Function):
         )
 
 
-def in_blocks(function: Blockwise, parts: list[slice], *shared: Tensor | None) -> Tensor:
-    """The blocks' values, joined. The backward pass computes each block again, which ``torch.func`` does not allow."""
-    plain = torch._C._are_functorch_transforms_active()
-    return (_joined if plain else _Recomputed.apply)(function, parts, *shared)
+def in_blocks(function: Blockwise, parts: list[slice], *shared: Tensor | None, soon: bool = False) -> Tensor:
+    """The blocks' values, joined. The backward pass computes each again, except a single one if it follows ``soon``."""
+    nested = torch._C._are_functorch_transforms_active()  # torch.func allows no backward pass within another.
+    return (_joined if nested or (soon and len(parts) == 1) else _Recomputed.apply)(function, parts, *shared)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..kernels import Law, matmul
-from ._arithmetic import safe_sqrt
+from ._arithmetic import ratio, safe_sqrt
 from ._csi import CSI
 
 
@@ -41,15 +41,16 @@ class Inputs(NamedTuple):
         real, imaginary = x.square().chunk(2, -1)
         return self.noise + _times(real + imaginary, self.error)
 
-    def coupled(self, x: Tensor, slope: Tensor) -> Tensor:
-        """What correlation adds to the variance of a sum of the inputs with the weights ``slope [..., S, B, 2M]``."""
+    def coupled(self, slope: Tensor) -> Tensor:
+        """``[..., S, B]`` what correlation adds to the variance of a sum of inputs, with ``slope [..., S, B, 2M]``."""
         assert self.coupling is not None
         u = torch.complex(slope[..., ::2], slope[..., 1::2]).transpose(-3, -2)
-        form = (matmul(u.conj(), self.coupling) * u).real.sum(-1).mT
-        share = self.error.mean(-1, keepdim=True)
-        real, imaginary = x.square().chunk(2, -1)
-        usual = share.sum(-3, keepdim=True)
-        return (form * (_times(real + imaginary, share) / usual.where(usual > 0, 1)).squeeze(-1)).sum(-1)
+        return (matmul(u.conj(), self.coupling) * u).real.sum(-1).mT
+
+    def error_level(self, x: Tensor) -> Tensor:
+        """``[..., S, B]`` the power of the estimation error at these symbols, over its mean."""
+        share, (real, imaginary) = self.error.mean(-1), x.square().chunk(2, -1)
+        return ratio(matmul(real + imaginary, share), share.sum(-2, keepdim=True))
 
 
 def _times(x: Tensor, matrix: Tensor) -> Tensor:

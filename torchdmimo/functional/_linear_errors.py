@@ -53,14 +53,14 @@ def _output(quantiser: Any, mean: Tensor, variance: Tensor, deviation: Tensor) -
 
 
 def real_weights(weights: Tensor, rrhs: int) -> Tensor:
-    """``[2K, B, 2M]`` from the combiners ``[N, K]``, for outputs whose parts have unit power."""
+    """``[..., 2K, B, 2M]`` from the combiners ``[..., N, K]``, for outputs whose parts have unit power."""
     real, imaginary = weights.real.mT, weights.imag.mT
-    rows = torch.cat([torch.stack([real, imaginary], -1), torch.stack([-imaginary, real], -1)])
+    rows = torch.cat([torch.stack([real, imaginary], -1), torch.stack([-imaginary, real], -1)], -3)
     return rows.flatten(-2).unflatten(-1, (rrhs, -1)) / math.sqrt(2)
 
 
 def log_linear(model: Inputs, law: Law, weights: Tensor, order: int, x: Tensor) -> Tensor:
-    """``[K, S]`` the chance of each UE's error for the vectors ``x [S, 2K]``, with unbiased :func:`real_weights`."""
+    """``[..., K, S]`` each UE's chance of an error at ``x [..., S, 2K]``, with unbiased :func:`real_weights`."""
     given = model.mean(x), model.variance(x), model.deviation
     estimate = variance = torch.zeros_like(x)
     for quantiser, pick in resolutions(law):
@@ -69,12 +69,12 @@ def log_linear(model: Inputs, law: Law, weights: Tensor, order: int, x: Tensor) 
         variance = variance + matmul(spread.flatten(-2), own.square())
     if model.coupling is not None:
         slope = weights * law.spread("gain", x) / model.deviation
-        variance = variance + model.coupled(x.unsqueeze(-2), slope).maximum(-0.9 * variance)
+        variance = variance + matmul(model.error_level(x), model.coupled(slope).mT).maximum(-0.9 * variance)
     # The floor is the rounding of a variance, which vanishes where every ADC is saturated.
     scale, half = (variance.clamp(min=0) + 1e-9).rsqrt(), spacing(order) / 2
     outer = half * (math.isqrt(order) - 2) + half / 2
     up, down = (log_tail((half + sign * (x - estimate)) * scale) for sign in (1, -1))
     axis = up.where(x < outer, down - 100).logaddexp(down.where(x > -outer, up - 100))
-    real, imaginary = axis.mT.chunk(2)
+    real, imaginary = axis.mT.chunk(2, -2)
     either = real.logaddexp(imaginary)
     return either + (-(real + imaginary - either).exp()).clamp(min=-0.5).log1p()

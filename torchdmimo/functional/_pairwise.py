@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from ..kernels import Law
-from ._arithmetic import ratio
 from ._conditional import Inputs, cdf, nearest_thresholds, resolutions
+from ._sign_moments import LOGIT, sign_moments
 
 # Cells narrower than this, in deviations of the noise, act as added noise. Of wider ones, four hold all that is known.
 _FINE = 1.5
@@ -31,26 +31,9 @@ def log_tail(z: Tensor) -> Tensor:
     return cdf(-z.clamp(max=8)).log().where(z < 8, series)
 
 
-def _logit(z: Tensor) -> Tensor:
-    """``log(Phi(z) / Phi(-z))`` to within 2%, and exact at 0 and in the limit."""
-    return z * (z.square() / 4 + 8 / math.pi).sqrt()
-
-
-def _signs(sent: Tensor, rival: Tensor, variance: Tensor) -> Moments:
-    mirror = (sent + rival).detach().sign().add_(0.5).sign_().neg_()  # Logits of saturated ADCs would cancel.
-    sent, rival = sent * mirror, rival * mirror
-    true, own, other = _logit(sent * variance.rsqrt()), _logit(sent), _logit(rival)
-    gap = other - own
-    tilted = true + gap / 2
-    true, own, other, tilted = (x.clamp(min=-30) for x in (true, own, other, tilted))
-    low, chance = softplus(own) - softplus(other), tilted.sigmoid()
-    rise = chance * gap
-    return low / 2 + softplus(tilted) - softplus(true), low + rise, rise * (gap - rise)
-
-
 def _log_cells(edges: Tensor) -> Tensor:
     """The cells below, between and above the rising ``edges [count, ...]``."""
-    logit = _logit(edges)
+    logit = edges * (edges.square() / 4 + LOGIT).sqrt()
     below, above = -softplus((-logit).clamp(min=-30)), -softplus(logit.clamp(min=-30))
     inner = below[1:] + above[:-1] + (-(logit[:-1] - logit[1:]).clamp(-30, -1e-6).expm1()).log()
     return torch.cat([below[:1], inner, above[-1:]])
@@ -76,7 +59,7 @@ def _moments(quantiser: Any, sent: Tensor, rival: Tensor, variance: Tensor, devi
     if count == 0:
         return _normal((rival - sent).square(), variance)
     if count == 1:
-        return _signs(sent, rival, variance)
+        return sign_moments(sent, rival, variance)
     middle = (sent + rival) / 2
     edges, _, pitch = nearest_thresholds(quantiser, middle / deviation, 3)
     coarse = _coarse(sent, rival, variance, edges * deviation)
@@ -100,7 +83,8 @@ def log_pairwise(model: Inputs, law: Law, x: Tensor, rivals: Tensor) -> Tensor:
             order = sorted(range(len(law.bits)), key=law.bits.__getitem__)
             each = torch.cat([part[2] for part in parts], -2)[..., [order.index(b) for b in range(len(order))], :]
         step = given[1] - given[0]
-        added = model.coupled(x, ratio(each * step, (step.square() + 1e-6) * given[2].sqrt())).maximum(-0.9 * spread)
+        slope = each * step / ((step.square() + 1e-6) * given[2].sqrt())
+        added = (model.coupled(slope) * model.error_level(x)).sum(-1).maximum(-0.9 * spread)
         bound, mean, spread = bound + added / 8, mean + added / 2, spread + added
     spread = spread + 1e-8
     z = (spread / 2 - mean) * spread.rsqrt()

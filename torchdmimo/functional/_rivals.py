@@ -131,11 +131,13 @@ def likely_errors(model: Inputs, law: Law, order: int, vectors: int, count: int)
         size = sizes.where(wrong, -1e30).flatten(1).log_softmax(-1).amax(0).where(wrong.flatten(), -torch.inf)
         at, weight = resample(size, min(count, len(size)))
         row, column = at // rivals, at % rivals
-        # Several rivals may win at once. Dividing by their expected number is de Caen's bound on a union.
+        # Several rivals may win at once. A union counts each over their number, here to second order.
         step, own, others = steps[row, column], distance[row, column].unsqueeze(-1), distance[row]
         cosine = ((pulled[row] @ step.unsqueeze(-1)).squeeze(-1) / (own * others)).clamp(-1, 1)
         depth = (own + (own.square() + 10).sqrt()) / 4  # The noise along the step, given that the rival won.
         also = cdf((cosine * depth - others / 2) * (1.001 - cosine.square()).rsqrt()) * wrong[row]
-        winners = also.scatter(1, column.unsqueeze(-1), 1.0).sum(-1)
-        found.append((x[row], x[row] + step, weight + log_weight[row] - winners.log()))
+        also = also.scatter(1, column.unsqueeze(-1), 1.0)
+        winners = also.sum(-1)
+        share = (1 + (also * (1 - also)).sum(-1) / winners.square()) / winners
+        found.append((x[row], x[row] + step, weight + log_weight[row] + share.log()))
     return Pairs(*map(torch.stack, zip(*found, strict=True)))

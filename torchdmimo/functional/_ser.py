@@ -34,6 +34,15 @@ _VECTORS, _PAIRS = 2048, 1024
 _GRID = 16
 
 
+class Prediction(NamedTuple):
+    """``[..., K]`` log rates, ``[..., K, causes]`` which of :data:`CAUSES` apply, and ``[..., K]`` by how much a log
+    rate typically differs with the draw of the estimation error."""
+
+    log_rate: Tensor
+    doubts: Tensor
+    spread: Tensor
+
+
 class Terms(NamedTuple):
     """Each UE's rate is the sum of ``exp(log_weight + log_chance)``, ``[K, S]``. A linear receiver has no rivals."""
 
@@ -57,16 +66,24 @@ def _rounded(csi: CSI, power: Tensor, noise: Tensor) -> Inputs:
     return inputs(CSI(h, on_grid(csi._white_error() * scale)), *(torch.ones_like(x).float() for x in (power, noise)))
 
 
-def chances(
-    csi: CSI, power: Tensor, noise: Tensor, receiver: str, order: int, sent: Tensor, rivals: Tensor | None
-) -> tuple[Any, ...]:
-    """The arguments of :func:`in_blocks` that give the terms' log chances ``[K, S]``, for one channel."""
-    model, law = inputs(csi, power, noise), csi.adc._law
-    parts = blocks(sent.shape[-2], math.prod((*sent.shape[:-2], *model.matrix.shape[-2:])), sent.device)
-    if rivals is not None:
-        return lambda at, *given: log_pairwise(Inputs(*given), law, sent[:, at], rivals[:, at]), parts, *model
-    weights = real_weights(unbiased_weights(csi, power, noise, receiver), len(noise))
-    return lambda at, w, *given: log_linear(Inputs(*given), law, w, order, sent[at]), parts, weights, *model
+class Chances:
+    """One channel at one point. From symbol vectors, and their rivals for ML, it gives ``[K, S]`` log chances."""
+
+    def __init__(self, csi: CSI, power: Tensor, noise: Tensor, receiver: str, order: int) -> None:
+        self.model, self.law, self.order, self.weights = inputs(csi, power, noise), csi.adc._law, order, None
+        if receiver != "ml":
+            self.weights = real_weights(unbiased_weights(csi, power, noise, receiver), len(noise))
+
+    def __call__(self, sent: Tensor, rivals: Tensor | None, soon: bool = False) -> Tensor:
+        law, order = self.law, self.order
+
+        def block(at: slice, weights: Tensor, *model: Any) -> Tensor:
+            if rivals is None:
+                return log_linear(Inputs(*model), law, weights, order, sent[at])
+            return log_pairwise(Inputs(*model), law, sent[..., at, :], rivals[..., at, :])
+
+        width = math.prod((*sent.shape[:-2], *self.model.matrix.shape[-2:]))
+        return in_blocks(block, blocks(sent.shape[-2], width, sent.device), self.weights, *self.model, soon=soon)
 
 
 def terms(csi: CSI, power: Tensor, noise: Tensor, receiver: str, order: int, effort: float = 1.0) -> Terms:
@@ -80,32 +97,28 @@ def terms(csi: CSI, power: Tensor, noise: Tensor, receiver: str, order: int, eff
         sent, rivals, log_weight = Pairs(*(x.to(power.dtype) for x in pairs))
     else:
         sent, log_weight = symbol_vectors(order, ues, int(LINEAR_VECTORS * effort), power)
-    return Terms(sent, rivals, log_weight, in_blocks(*chances(csi, power, noise, receiver, order, sent, rivals)))
+    return Terms(sent, rivals, log_weight, Chances(csi, power, noise, receiver, order)(sent, rivals))
 
 
-def assessed(csi: CSI, power: Tensor, noise: Tensor, receiver: str, order: int, found: Terms) -> tuple[Tensor, Tensor]:
-    """The log rates ``[K]``, and which of :data:`CAUSES` apply to each, ``[K, causes]``."""
+def _assessed(csi: CSI, power: Tensor, noise: Tensor, receiver: str, order: int) -> Prediction:
+    found = terms(csi, power, noise, receiver, order)
     guessing, heard = math.log1p(-1 / order), (csi.h != 0).flatten(0, 1).any(0) & (power > 0)
     log_rate = found.log_rate.clamp(max=guessing).where(heard, guessing)
     with torch.no_grad():
-        shares = (found.log_weight + found.log_chance).softmax(-1)
+        count = (found.log_weight + found.log_chance).softmax(-1).square().sum(-1).reciprocal()
         sampled = not is_exhaustive(order, len(power), _VECTORS if receiver == "ml" else LINEAR_VECTORS)
-        return log_rate, doubts(csi, power, noise, receiver, order, log_rate.exp(), shares if sampled else None)
+        return Prediction(log_rate, *doubts(csi, power, noise, receiver, order, log_rate.exp(), count, sampled))
 
 
-def log_ser(csi: CSI, power: Values, noise_power: Values, receiver: str, qam_order: int) -> tuple[Tensor, Tensor]:
-    """The logarithm of :func:`predicted_ser`, and ``[..., K, causes]`` its doubts in place of a warning."""
+def log_ser(csi: CSI, power: Values, noise_power: Values, receiver: str, qam_order: int) -> Prediction:
+    """:func:`predicted_ser` in logarithms, with its doubts in place of a warning."""
     receiver, order = _checks.choice("receiver", receiver, DETECTORS), checked_order(qam_order)
     power, noise, batch = operating_point(csi, power, noise_power)
     csi, power, noise = csi._expand(batch), power.expand(*batch, -1), noise.expand(*batch, -1)
     if power.numel() == 0:
-        return power.clone(), power.new_zeros(*power.shape, len(CAUSES), dtype=torch.bool)
-    found = []
-    for at in itertools.product(*map(range, batch)):
-        point = csi[at], power[at], noise[at], receiver, order
-        found.append(assessed(*point, terms(*point)))
-    log_rate, doubtful = (torch.stack(parts) for parts in zip(*found, strict=True))
-    return log_rate.view(power.shape), doubtful.view(*power.shape, -1)
+        return Prediction(power.clone(), power.new_zeros(*power.shape, len(CAUSES), dtype=torch.bool), power.detach())
+    found = [_assessed(csi[at], power[at], noise[at], receiver, order) for at in itertools.product(*map(range, batch))]
+    return Prediction(*(torch.stack(parts).view(*batch, *parts[0].shape) for parts in zip(*found, strict=True)))
 
 
 def warn_of(doubtful: Tensor) -> None:
@@ -135,6 +148,6 @@ def predicted_ser(csi: CSI, power: Values, noise_power: Values, receiver: str = 
         >>> td.functional.predicted_ser(csi, 9.0, 1.0, qam_order=4)  # about 2 Q(3)
         tensor([0.0027])
     """
-    log_rate, doubtful = log_ser(csi, power, noise_power, receiver, qam_order)
+    log_rate, doubtful, _ = log_ser(csi, power, noise_power, receiver, qam_order)
     warn_of(doubtful)
     return log_rate.exp()

@@ -6,6 +6,7 @@ from ._arithmetic import ratio, safe_sqrt
 from ._csi import CSI, covariances, operating_point, per_link, require_csi, stack
 from ._decomposition import RECEIVERS
 from ._detection import detect, select
+from ._doubts import CAUSES
 from ._jacobian import Evaluator
 from ._likelihood import Signs, probit_model, tempered, to_complex
 from ._link import interval
@@ -14,13 +15,14 @@ from ._quantize import GRADIENTS
 from ._random import gaussian, random_labels
 from ._receivers import estimate_symbols
 from ._ser import DETECTORS, log_ser, warn_of
+from ._ser_sample import draw_sample, sampled_log_ser
 from ._sindr import sindr
 from ._units import linear_to_db
 
 __all__ = [
-    "ADC", "CSI", "DETECTORS", "DISTORTIONS", "GRADIENTS", "MOST_BITS", "RECEIVERS", "AmplitudeLikelihood", "Evaluator",
-    "Signs", "bits_per_symbol", "checked_adc", "checked_order", "covariances", "detect", "estimate_symbols", "gaussian",
-    "input_variances", "interval", "levels", "linear_to_db", "log_ser", "operating_point", "per_link", "probit_model",
-    "random_labels", "ratio", "require_csi", "safe_sqrt", "select", "sindr", "spacing", "stack", "tempered",
-    "to_complex", "warn_of",
+    "ADC", "CAUSES", "CSI", "DETECTORS", "DISTORTIONS", "GRADIENTS", "MOST_BITS", "RECEIVERS", "AmplitudeLikelihood",
+    "Evaluator", "Signs", "bits_per_symbol", "checked_adc", "checked_order", "covariances", "detect", "draw_sample",
+    "estimate_symbols", "gaussian", "input_variances", "interval", "levels", "linear_to_db", "log_ser",
+    "operating_point", "per_link", "probit_model", "random_labels", "ratio", "require_csi", "safe_sqrt",
+    "sampled_log_ser", "select", "sindr", "spacing", "stack", "tempered", "to_complex", "warn_of",
 ]  # fmt: skip

@@ -31,7 +31,7 @@ class SERLoss(nn.Module):
 
     @eager
     def forward(self, csi: CSI, power: Values, noise_power: Values) -> Tensor:
-        log_rate, doubtful = log_ser(csi, power, noise_power, self.receiver, self.qam_order)
+        log_rate, doubtful, _ = log_ser(csi, power, noise_power, self.receiver, self.qam_order)
         warn_of(doubtful)
         if self.ues == "worst":
             return log_rate.amax(-1).sum()
