@@ -166,6 +166,18 @@ def networks() -> Iterator[Row]:
     yield _compared("The same at B = 100 with `error_cov`, against the white case", correlated, white)
 
 
+def error_rate() -> Iterator[Row]:
+    draws = [main_setup(256, seed=seed)[1] for seed in range(3)]
+    for dbm in (5.0, 25.0):
+        solves = [
+            lambda i, solve=solve, dbm=dbm: solve(draws[i % len(draws)], td.db_to_linear(dbm), FLOOR)
+            for solve in (td.min_ser, td.max_min_sindr)
+        ]
+        ours, max_min = race(*solves, least=len(draws))
+        work = f"min_ser, N = 1,024, {dbm:g} dBm, against a max-min solve"
+        yield work, f"{ours * 1e3:,.0f} ms", f"{max_min * 1e3:,.1f} ms", f"{ours / max_min:.1f} times as long"
+
+
 def _child(code: str, **environment: str) -> list[float]:
     done = subprocess.run(
         [sys.executable, "-c", code],
@@ -291,10 +303,22 @@ def startup() -> Iterator[Row]:
 
 
 def main() -> None:
-    parts = {
-        part.__name__: part
-        for part in (agreement, sindr, adc, correlated, solver, networks, scale, sizes, kernel, link, counts, startup)
-    }
+    every = (
+        agreement,
+        sindr,
+        adc,
+        correlated,
+        solver,
+        networks,
+        error_rate,
+        scale,
+        sizes,
+        kernel,
+        link,
+        counts,
+        startup,
+    )
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)} (default: all)")
     chosen = parser.parse_args().parts or list(parts)

@@ -20,7 +20,7 @@ ENGINES = ("fused", "tiles", "dense")
 WITHOUT_A_CALL = {
     "Solution", "optim.Solution", "functional.ErrorRates", "load_channels", "load_model", "channels.load_channels",
     "channels.load_csi", "channels.load_gains", "channels.load_positions", "optim.max_min_sindr", "optim.min_power",
-    "optim.max_sum_rate", "optim.maximize",
+    "optim.max_sum_rate", "optim.maximize", "optim.min_ser",
 }  # fmt: skip
 
 
@@ -120,6 +120,16 @@ CALLS |= (
         "min_power": lambda x: solved(td.min_power(point(x)[0], x.power, x.noise)),
         "max_sum_rate": lambda x: td.max_sum_rate(*point(x), weights=x.power, method=optim.Auto(0)).value,
         "maximize": lambda x: td.maximize(F.rate, *point(x), dither=False, method=optim.Auto(0)).value,
+        "min_ser": lambda x: (
+            td.min_ser(
+                td.CSI(x.h, x.error_var),
+                0.02,
+                x.noise,
+                qam_order=4,
+                method=optim.Auto(search=False, iterations=2),
+                initial=(0.01, x.noise),
+            ).value
+        ),
         "optim.Auto": partial(_max_min, method=optim.Auto(0)),
         "optim.BCD": partial(_max_min, method=optim.BCD(3.0, theta_tolerance=0.7, fine_tune=False)),
         "optim.Gradient": partial(_max_min, method=optim.Gradient(3, rounds=1)),

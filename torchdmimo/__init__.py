@@ -15,12 +15,12 @@ if _TYPE_CHECKING:
     from .functional._adc import ADC
     from .functional._csi import CSI
     from .functional._units import db_to_linear, linear_to_db
-    from .optim import Solution, max_min_sindr, max_sum_rate, maximize, min_power
+    from .optim import Solution, max_min_sindr, max_sum_rate, maximize, min_power, min_ser
     from .training.checkpoint import load_model
 
 __all__ = [
-    "ADC", "CSI", "Solution", "__version__", "channels", "db_to_linear", "functional", "linear_to_db",
-    "load_channels", "load_model", "max_min_sindr", "max_sum_rate", "maximize", "min_power", "nn", "optim", "sionna",
+    "ADC", "CSI", "Solution", "__version__", "channels", "db_to_linear", "functional", "linear_to_db", "load_channels",
+    "load_model", "max_min_sindr", "max_sum_rate", "maximize", "min_power", "min_ser", "nn", "optim", "sionna",
 ]  # fmt: skip
 
 _HOMES = {
@@ -35,6 +35,7 @@ _HOMES = {
     "max_sum_rate": "optim",
     "maximize": "optim",
     "min_power": "optim",
+    "min_ser": "optim",
 }
 
 if not _TYPE_CHECKING:

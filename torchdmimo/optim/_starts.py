@@ -69,7 +69,7 @@ def _with_dither(problem: Problem, powers: list[Tensor], early: Any) -> list[Ten
     return points
 
 
-def _joined(problem: Problem, points: list[Tensor], extra: int, top: bool) -> Tensor:
+def joined(problem: Problem, points: list[Tensor], extra: int, top: bool) -> Tensor:
     return torch.cat([torch.stack(points), _scattered(problem, extra, top)]) if extra else torch.stack(points)
 
 
@@ -78,7 +78,7 @@ def at_the_top(problem: Problem, extra: int) -> Tensor:
     even = balanced(problem)
     powers = [even, problem.cap.where(problem.capped, even)]
     points = [*_with_dither(problem, powers, powers), logarithms(powers[1], torch.ones_like(problem.floor))]
-    return _joined(problem, points, extra, top=True)
+    return joined(problem, points, extra, top=True)
 
 
 def at_each_tier(problem: Problem, extra: int) -> Tensor:
@@ -86,4 +86,4 @@ def at_each_tier(problem: Problem, extra: int) -> Tensor:
     even = balanced(problem)
     powers = [*tier_powers(problem, even), even, problem.cap.where(problem.capped, even)]
     points = _with_dither(problem, powers, tier_powers(problem, even, problem.received(even)))
-    return _joined(problem, points, extra, top=False)
+    return joined(problem, points, extra, top=False)

@@ -9,6 +9,7 @@ from .._objectives.base import Objective
 from .._problem import Outcome
 from .._solution import Stop
 from .._starts import logarithms
+from .rounds import search_in_rounds
 from .search import Found, search
 
 # The most times that a better point across a ridge is followed, and the gain that makes it better.
@@ -51,7 +52,8 @@ class Auto:
             points.append(
                 objective.starts(objective.extra_starts() if self.extra_starts is None else self.extra_starts)
             )
-        return search(objective, members, torch.cat(points)[:, members], self.iterations)
+        descend = search_in_rounds if objective.sampled else search
+        return descend(objective, members, torch.cat(points)[:, members], self.iterations)
 
     def _come_near(self, objective: Objective, found: Found) -> None:
         """Where no search met the constraints, find the nearest point. If it meets them after all, descend from it."""

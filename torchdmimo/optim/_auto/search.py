@@ -10,7 +10,7 @@ from .._problem import pick
 from .sqp import Runs, Stepper
 
 # Distances in logarithms: starts this close are the same, and a run this close to a better one has joined it.
-_TWINS, _NEAR = 0.5, 0.3
+TWINS, _NEAR = 0.5, 0.3
 # After so many steps a run ends if it trails the best by so many times its last predicted decrease, unless a small
 # trust radius is what holds it back.
 _GRACE, _PATIENCE, _HELD_BACK = 3, 30.0, 0.05
@@ -33,7 +33,7 @@ class Found:
         self.x[rows], self.value[rows], self.converged[rows] = other.x[rows], other.value[rows], other.converged[rows]
 
 
-def _has_joined(objective: Objective, runs: Runs, table: Tensor, values: Tensor, estimate: Tensor) -> Tensor:
+def has_joined(objective: Objective, runs: Runs, table: Tensor, values: Tensor, estimate: Tensor) -> Tensor:
     """Runs that have come near a better run of the same problem."""
     x, problem = runs.x, objective.problem
     if problem.dither and objective.scale_free:  # Optima come in rays.
@@ -52,7 +52,7 @@ def search(objective: Objective, members: Tensor, starts: Tensor, iterations: in
     x = starts[..., : stepper.size].flatten(0, 1).clamp(stepper.low[index], stepper.high[index])
     table, values = x.new_zeros(len(everyone), count, stepper.size), x.new_full((len(everyone), count), torch.inf)
     table[index, slot] = x
-    fresh = ((table[index] - x.unsqueeze(-2)).abs().amax(-1) < _TWINS).int().argmax(-1) == slot
+    fresh = ((table[index] - x.unsqueeze(-2)).abs().amax(-1) < TWINS).int().argmax(-1) == slot
     runs = stepper.begin(index[fresh], slot[fresh], x[fresh])
     x, trial, best_x, best = runs.x, runs.at, table.clone(), values.clone()
     unfinished, done = torch.zeros_like(best, dtype=torch.bool), torch.zeros_like(runs.index, dtype=torch.bool)
@@ -63,7 +63,7 @@ def search(objective: Objective, members: Tensor, starts: Tensor, iterations: in
         if iteration:
             estimate = runs.at.cost - runs.pressure * runs.at.slack.amin(-1)
             behind = estimate - (best.amin(-1) if bar is None else best.amin(-1).minimum(bar))[runs.index]
-            done |= _has_joined(objective, runs, table, values, estimate) & (behind > 0)
+            done |= has_joined(objective, runs, table, values, estimate) & (behind > 0)
             done |= (iteration >= _GRACE) & (behind > _PATIENCE * runs.predicted) & (runs.radius > _HELD_BACK)
             if objective.problem.is_wide and iteration >= _GRACE:
                 leading = best[at] <= best.amin(-1)[runs.index]

@@ -69,7 +69,7 @@ class Stepper:
         floor = self.problem.floor[index]
         return x[:, : self.ues].exp(), floor * x[:, self.ues :].exp() if self.problem.dither else floor
 
-    def _measure(self, index: Tensor, x: Tensor, warm: Tensor | None) -> Measured:
+    def measure(self, index: Tensor, x: Tensor, warm: Tensor | None) -> Measured:
         cost, gradient, slack, jacobian, warm = self.objective.measure(index, *self.point(index, x), warm)
         return Measured(cost, gradient[:, : self.size], slack - self.spare, jacobian[..., : self.size], warm)
 
@@ -85,7 +85,7 @@ class Stepper:
         )
 
     def begin(self, index: Tensor, slot: Tensor, x: Tensor) -> Runs:
-        at, ones = self._measure(index, x, None), torch.ones_like(x[:, 0])
+        at, ones = self.measure(index, x, None), torch.ones_like(x[:, 0])
         hessian = first_guess(
             _slope_sizes(at, ones.new_full((), 1 / at.slack.shape[-1]), ones.unsqueeze(-1)), self.problem.is_wide
         )
@@ -115,7 +115,7 @@ class Stepper:
         runs.predicted = merit - self._merit(at.cost + (at.gradient * step).sum(-1), linear, weight) - curvature
 
         x = (runs.x + step).clamp(self.low[runs.index], self.high[runs.index])
-        trial = self._measure(runs.index, x, at.warm)
+        trial = self.measure(runs.index, x, at.warm)
         gain, share = merit - self._merit(trial.cost, trial.slack, weight), (dual / total.unsqueeze(-1)).unsqueeze(-1)
         change = (trial.gradient - at.gradient) / total.unsqueeze(-1) - (share * (trial.jacobian - at.jacobian)).sum(-2)
         # The Lagrangian's decrease is what the step gains once the next one has levelled the constraints again.

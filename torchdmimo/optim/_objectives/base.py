@@ -59,12 +59,14 @@ class Objective:
     Attributes:
         constrained: if so, the cost is lowered while no slack falls below 0. Otherwise the least slack is raised.
         scale_free: whether scaling all powers and noise together changes nothing.
+        sampled: if so, ``warm`` is a sample on which it is measured, and is good only near where it was drawn.
         advice: what to do about targets that cannot be met.
         needed: ``[P, K]`` the UEs that must be heard for a problem to count as feasible.
     """
 
     constrained = False
     scale_free = True
+    sampled = False
     advice = ""
 
     def __init__(self, problem: Problem) -> None:
