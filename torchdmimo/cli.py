@@ -27,7 +27,8 @@ _COMMANDS = {
 }
 _EPILOG = """\
 Any config key can be set as --key=value, with dots for sections. The main ones:
-  --objective=min_power|max_sum_rate   --receiver=bmmse|bmrc  --dither=true|false
+  --objective=min_power|max_sum_rate|min_ser
+  --receiver=bmmse|bmrc                --dither=true|false
   --method=auto|bcd|gradient|fixed     --max_power_dbm=25     --target_sindr=20
   --noise_floor_dbm=-95                --draws=10             --seed=0
   --scenario.antennas=64               --scenario.layout=square|circle|line|random

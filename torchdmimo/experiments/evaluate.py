@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import functional, nn, optim
-from ..functional.internal import CSI, linear_to_db, ratio
+from ..functional.internal import CSI, linear_to_db, log_ser, ratio, warn_of
 from ..optim.internal import Writer
 from ..training.checkpoint import Setting, load_model
 from .network import Draws, Network, generator
@@ -21,7 +21,12 @@ OBJECTIVES: dict[str, Callable[[Any, CSI, Record], optim.Solution]] = {
     "max_sum_rate": lambda n, csi, shared: optim.max_sum_rate(
         csi, n.cap, n.floor, weights=n.weights, min_sindr=n.min_sindr, **shared
     ),
-}
+    # The unfolded detector imitates ML.
+    "min_ser": lambda n, csi, shared: optim.min_ser(
+        csi, n.cap, n.floor, qam_order=n.config.link.qam_order,
+        **shared | {"receiver": n.config.detector.replace("unfolded", "ml")},
+    ),
+}  # fmt: skip
 
 
 def trained(path: str, kind: type[torch.nn.Module]) -> Any:
@@ -93,11 +98,11 @@ def solution_records(network: Network, rows: Sequence[int], solution: optim.Solu
 
 def detector(config: Config, device: torch.device) -> Any:
     link = config.link
-    if link.detector == "ml":
+    if config.detector == "ml":
         return nn.MLDetector(link.qam_order)
     if link.detector == "unfolded" and link.checkpoint is not None:
         return trained(link.checkpoint, nn.UnfoldedDetector).to(device)
-    return link.detector or config.receiver
+    return config.detector
 
 
 def count_errors(
@@ -118,6 +123,10 @@ def receive(config: Config, draws: Draws, records: list[Record]) -> list[Record]
     for row, record in enumerate(records):
         power, noise = (draws.h.real.new_tensor(record[name]) for name in ("power_mw", "noise_power_mw"))
         extra = count_errors(config, draws, row, record["draw"], power, noise, receiver) if config.link.simulate else {}
+        if config.predicts:
+            log_rate, doubts, _ = log_ser(draws.csi[row], power, noise, config.detector, config.link.qam_order)
+            extra |= {"predicted_ser": log_rate.double().exp().tolist(), "doubtful": doubts.any(-1).tolist()}
+            warn_of(doubts)
         if isinstance(receiver, str) and receiver != config.receiver:
             extra["sindr"] = functional.sindr(draws.csi[row], power, noise, receiver).tolist()
         out.append(record | extra)

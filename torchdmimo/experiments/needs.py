@@ -82,7 +82,10 @@ def _shows_receiver(run: Run) -> bool:
     """Whether ``receiver`` is optimised for or reported. The symbol task meets it in its test alone."""
     config = run.config
     if run.task is None:
-        return config.method != "fixed" or config.link.detector not in ("bmrc", "bmmse")
+        optimised = config.method != "fixed"
+        if optimised and config.objective == "min_ser":
+            return False
+        return optimised or config.link.detector not in ("bmrc", "bmmse")
     if run.task == "detector" and config.method != "fixed":
         return True
     return not run.varied and (run.task in ("lagrangian", "policy") or config.train.test_draws > 0)
@@ -102,6 +105,7 @@ _TRAINS_DITHER = Need(
     lambda run: run.task and not run.varied and (run.task != "detector" or run.config.train.test_draws),
 )
 _SIMULATED = _SOLVING & _with("link.simulate", True)
+_PREDICTED = _SOLVING & (_with("link.predict", True) | _with("objective", "min_ser"))
 _STREAMED = _with("train.stream", True)
 _PILOTS = _with("estimation.kind", "pilots")
 _QUANTISED = Need("with adc.bits other than inf", lambda run: {*run.config.adc.bits} - {UNQUANTISED})
@@ -123,7 +127,8 @@ NEEDS: dict[str, tuple[Need, ...]] = {
     "objective": (_OF_THE_PROBLEM,),
     "receiver": (
         Need(
-            "where it is optimised for or reported: with a method other than fixed, without a linear link.detector, "
+            "where it is optimised for or reported: with a method other than fixed and an objective other than "
+            "min_ser, with method: fixed and no linear link.detector, "
             "or in training with train.test_draws above 0 and outside train.vary",
             _shows_receiver,
         ),
@@ -131,7 +136,12 @@ NEEDS: dict[str, tuple[Need, ...]] = {
     "method": (_SOLVER,),
     "dither": (
         _OF_THE_PROBLEM,
-        _QUANTISED | _with("receiver", "bmrc") | _with("method", "gradient") | _given("solver.policy") | _TRAINING,
+        _QUANTISED
+        | _with("receiver", "bmrc")
+        | _with("link.detector", "bmrc") & _with("objective", "min_ser")
+        | _with("method", "gradient")
+        | _given("solver.policy")
+        | _TRAINING,
         _with("method", "auto", "bcd", "gradient") | _given("solver.policy") | _TRAINS_DITHER,
     ),
     "max_power_dbm": (),
@@ -221,13 +231,20 @@ NEEDS: dict[str, tuple[Need, ...]] = {
     "solver.policy": (_SOLVER,),
     "link": (_NOT_IN_VARY,),
     "link.simulate": (_SOLVING,),
+    "link.predict": (
+        _SOLVING,
+        Need(
+            "with an objective other than min_ser, which always predicts", lambda run: run.config.objective != "min_ser"
+        ),
+    ),
     "link.detector": (
         _SOLVING,
         _with("link.simulate", True)
+        | _PREDICTED
         | Need("as bmrc or bmmse", lambda run: run.config.link.detector in (None, "bmrc", "bmmse")),
     ),
     "link.checkpoint": (_SIMULATED, _with("link.detector", "unfolded")),
-    "link.qam_order": (_SIMULATED | _training("symbol", "detector"),),
+    "link.qam_order": (_SIMULATED | _PREDICTED | _training("symbol", "detector"),),
     "link.min_errors": (_SIMULATED,),
     "link.max_symbols": (_SIMULATED | _training("symbol", "detector") & _TESTED,),
     "sweep": (Need("under torchdmimo sweep or reproduce", lambda run: run.command == "sweep"),),
@@ -252,6 +269,7 @@ NEEDS: dict[str, tuple[Need, ...]] = {
                 or not (
                     value_of(run.config, "sweep.metric")
                     or run.config.link.simulate
+                    or run.config.predicts
                     or run.config.objective != "max_min_sindr"
                 )
             ),

@@ -37,25 +37,35 @@ def _draw(sweep: Sweep, metric: str, points: list[Point]) -> Figure:
     lines = {}
     for label in dict.fromkeys(point.curve for point in points):
         curve = [point for point in points if point.curve == label]
-        # Curves that differ in their method alone share a colour.
+        # Curves that differ in their method alone share a colour, unless predictions leave no style to tell them by.
         family = json.dumps({k: v for k, v in sweep.curves.get(label, {}).items() if k != "method"}, sort_keys=True)
+        family += label if curve[0].config.predicts else ""
         colour, rows = (
             colours.setdefault(family, f"C{len(colours)}"),
             [summarise(point, metric) for point in curve],
         )
         # No point is drawn where no error was seen, or where most draws missed their target.
         shown = [
-            row["mean"] > 0 if rate else metric != "sum_power_dbm" or 2 * row["feasible"] >= row["draws"]
+            row.get("mean", 0) > 0 if rate else metric != "sum_power_dbm" or 2 * row["feasible"] >= row["draws"]
             for row in rows
         ]
         mean, low, high = (
             [row[n] if ok else math.nan for row, ok in zip(rows, shown, strict=True)] for n in ("mean", "low", "high")
         )
         style = _STYLES[curve[0].config.method] | ({} if len(x) <= 16 else {"marker": ""})
+        predicted = [row.get("predicted") or math.nan for row in rows]
+        if predicts := any("predicted" in row for row in rows):  # The line is then the prediction's alone.
+            style = {"marker": "o", "markersize": 4, "linestyle": ""}
         (lines[label],) = axes.plot(
             x, mean, color=colour, linewidth=1.3, **style if joined else {"marker": "o", "linestyle": ""}
         )
-        if joined:
+        if predicts:
+            alone: Any = {"linestyle": "", "marker": "_", "markersize": 14} if len(x) == 1 or not joined else {}
+            (lines[f"{label}, predicted".removeprefix(", ")],) = axes.plot(x, predicted, color=colour, lw=1.3, **alone)
+            counts = lines.pop(label)
+            if any(point.config.link.simulate for point in curve):
+                lines[f"{label}, counted".removeprefix(", ")] = counts
+        if joined and not predicts:
             axes.fill_between(x, low, high, color=colour, alpha=0.1, linewidth=0)
         else:
             axes.vlines(x, low, high, color=colour)
@@ -71,7 +81,7 @@ def _draw(sweep: Sweep, metric: str, points: list[Point]) -> Figure:
     axes.set_ylabel(sweep.y_label or _LABELS[metric], parse_math=False)
     axes.set_title(sweep.title or "", parse_math=False, fontsize=11)
     axes.grid(alpha=0.3)
-    if sweep.curves:
+    if any(lines):
         # Labels are set afterwards, since a legend drops those that start with an underscore.
         legend = figure.legend(
             list(lines.values()), ["."] * len(lines), loc="outside right center", fontsize=8, handlelength=3

@@ -59,6 +59,15 @@ def _error_rate(point: Point, metric: str) -> Record:
     }
 
 
+def _prediction(point: Point, metric: str) -> Record:
+    """It has a column of its own, since ``mean`` is always a count."""
+    if metric == "mean_ber" or not point.config.predicts:
+        return {}
+    rates = torch.tensor([record["predicted_ser"] for record in point.records], dtype=torch.float64).mean(0)
+    doubtful = sum(any(record["doubtful"]) for record in point.records)
+    return {"predicted": (rates.max() if metric == "max_ser" else rates.mean()).item(), "doubtful": doubtful}
+
+
 def summarise(point: Point, metric: str) -> Record:
     """The mean over draws, with a standard deviation to each side or, for error rates, a 95% interval.
 
@@ -67,7 +76,7 @@ def summarise(point: Point, metric: str) -> Record:
     feasible = [record for record in point.records if record["feasible"]]
     row = {"metric": metric, "draws": len(point.records), "feasible": len(feasible)}
     if metric not in ("min_sindr", "sum_power_dbm", "sum_rate"):
-        return row | _error_rate(point, metric)
+        return row | (_error_rate(point, metric) if point.config.link.simulate else {}) | _prediction(point, metric)
     if metric == "min_sindr":
         values = [min(record["sindr"]) for record in point.records]
     elif metric == "sum_rate":
@@ -96,7 +105,7 @@ def write_tables(out: Path, key: str, metric: str, points: list[Point]) -> None:
                     row |= {name: record[name][k] for name in ("symbol_errors", "bit_errors", "ser", "ber")}
                     for rate in ("ser", "ber"):
                         row[f"{rate}_low"], row[f"{rate}_high"] = record[f"{rate}_interval"][k]
-                by_ue.append(row)
+                by_ue.append(row | {name: record[name][k] for name in ("predicted_ser", "doubtful") if name in record})
             for b, (noise, dither) in enumerate(zip(record["noise_power_mw"], record["dither_db"], strict=True)):
                 by_rrh.append(place | {"rrh": b, "noise_power_dbm": linear_to_db(noise), "dither_db": dither})
     _write(out / "results.csv", by_ue)

@@ -40,6 +40,8 @@ def plan(config: Config, folder: Path) -> list[Unit]:
     size, count = max(1, min(256, 2**20 // (network.rrhs * network.antennas) ** 2)), len(network.numbers)
     blocks = [range(start, min(start + size, count)) for start in range(0, count, size)]
     solved, final = (store.point_paths(folder, config, blocks, without) for without in (("link.",), ()))
+    if config.objective == "min_ser":  # Its optimum is for one detector and constellation.
+        solved = [path.with_stem(f"{path.stem}-{config.detector}-{config.link.qam_order}") for path in solved]
     return [Unit(config, *parts) for parts in zip(blocks, solved, final, strict=True)]
 
 
@@ -51,7 +53,7 @@ def _writer(unit: Unit) -> Iterator[Any]:
     from torch.utils.tensorboard import SummaryWriter
 
     with SummaryWriter(
-        unit.solved.parents[1] / "tensorboard" / f"{unit.config.method}-{unit.solved.stem[:8]}"
+        unit.solved.parents[1] / "tensorboard" / f"{unit.config.method}-{unit.solved.stem[:8]}{unit.solved.stem[24:]}"
     ) as writer:
         yield writer
 

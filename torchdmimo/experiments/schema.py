@@ -154,6 +154,7 @@ class Solver(Section):
 
 class Link(Section):
     simulate: bool = False
+    predict: bool = False
     detector: Annotated[Literal["bmrc", "bmmse", "ml", "unfolded"], _ANY_CASE] | None = None
     checkpoint: str | None = None
     qam_order: Annotated[Literal[4, 16, 64], _DIGITS] = 16
@@ -196,7 +197,7 @@ class Train(Section):
 
 class Config(Section):
     version: Annotated[Literal[1], _DIGITS] = 1
-    objective: Annotated[Literal["max_min_sindr", "min_power", "max_sum_rate"], _ANY_CASE] = "max_min_sindr"
+    objective: Annotated[Literal["max_min_sindr", "min_power", "max_sum_rate", "min_ser"], _ANY_CASE] = "max_min_sindr"
     receiver: Annotated[Literal["bmmse", "bmrc"], _ANY_CASE] = "bmmse"
     method: Annotated[Literal["auto", "bcd", "gradient", "fixed"], _ANY_CASE] = "auto"
     dither: bool = True
@@ -220,6 +221,15 @@ class Config(Section):
     sweep: Sweep | None = None
     train: Train = Train()
     trainer: dict[str, Any] = Field(default_factory=dict)
+
+    @property
+    def detector(self) -> str:
+        return self.link.detector or ("ml" if self.objective == "min_ser" else self.receiver)
+
+    @property
+    def predicts(self) -> bool:
+        """Whether the results hold predicted error rates."""
+        return self.link.predict or (self.objective == "min_ser" and self.detector != "unfolded")
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -250,6 +260,8 @@ class Config(Section):
              f"estimation.nmse goes with estimation.kind: nmse; set that, or --estimation.nmse={Estimation().nmse}"),
             (self.link.detector == "unfolded" and self.link.checkpoint is None,
              "link.detector unfolded needs link.checkpoint"),
+            (self.link.detector == "unfolded" and self.link.predict,
+             "link.predict knows the detectors ml, bmmse and bmrc; for unfolded, count with link.simulate"),
         ):  # fmt: skip
             if wrong:
                 raise ValueError(message)

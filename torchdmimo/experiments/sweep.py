@@ -34,9 +34,13 @@ def _points(config: Config) -> tuple[str, list[report.Point]]:
         ]
     first = points[0].config
     by_objective = {"min_power": "sum_power_dbm", "max_sum_rate": "sum_rate"}
-    metric = sweep.metric or ("max_ser" if first.link.simulate else by_objective.get(first.objective, "min_sindr"))
-    if metric.endswith(("_ser", "_ber")) and not all(point.config.link.simulate for point in points):
+    has_rates = first.link.simulate or first.predicts
+    metric = sweep.metric or ("max_ser" if has_rates else by_objective.get(first.objective, "min_sindr"))
+    uncounted = [point.config for point in points if not point.config.link.simulate]
+    if metric.endswith("_ber") and uncounted:
         raise ValueError(f"sweep.metric {metric} needs link.simulate: true")
+    if metric.endswith("_ser") and not all(config.predicts for config in uncounted):
+        raise ValueError(f"sweep.metric {metric} needs link.simulate: true or link.predict: true")
     return metric, points
 
 
