@@ -85,6 +85,7 @@ def test_with_a_correlated_error_it_is_the_mean_over_its_draws(receiver):
         ((2, 16, 2, 10, 0.1, math.inf), 1, "bmmse", 16, "estimation error is fixed"),
         ((1, 64, 12, 30, 0, math.inf), 1, "bmrc", 4, "rare symbol vectors"),
         ((2, 32, 3, 3), [1, 1, 0], "ml", 16, "silent"),
+        ((2, 6, 6, 14, 0, 3), 1, "ml", 16, "nearly as many UEs"),
     ],
     ids=str,
 )

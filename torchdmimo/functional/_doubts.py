@@ -19,6 +19,7 @@ CAUSES = (
     "a few rare symbol vectors make the errors, and a sample of the vectors can miss them",
     "a UE is silent or all but unheard, and its ties crowd MLDetector's search",
     "the estimate's error lies in its amplitude, as after saturated pilots, and is predicted as if it were circular",
+    "there are nearly as many UEs as antennas, where MLDetector's search may need more newton_steps to reach ML",
 )
 # Rates outside these are no one's operating point, and nothing is promised of them.
 _LOWEST, _HIGHEST = 1e-6, 0.1
@@ -30,6 +31,8 @@ _WIDEST_SPREAD = 0.35
 _ACTIVE = 0.45
 # The effective number of terms in a sampled mean.
 _FEWEST_TERMS = 3.0
+# Antennas for each UE below which, with ADCs, the linear estimate that MLDetector starts from is too far off.
+_FEWEST_ANTENNAS = 3
 # The share of an RRH's noise and error that may be the error's non-circular part.
 _MOST_RADIAL = 0.15
 
@@ -83,4 +86,7 @@ def doubts(
     if csi._radial is not None:
         radial = (model.error.mean(-1).T * csi._radial).sum(-1).amax() > _MOST_RADIAL
     crowded = matters & unheard & (receiver == "ml")
-    return torch.stack([saturated, matters & (spread > _WIDEST_SPREAD), rare, crowded, low & radial], -1), spread
+    loaded = len(power) > 1 and kept.numel() < 2 * _FEWEST_ANTENNAS * len(power)
+    unreached = low & (loaded and receiver == "ml" and csi.adc._law.resolutions != (math.inf,))
+    causes = [saturated, matters & (spread > _WIDEST_SPREAD), rare, crowded, low & radial, unreached]
+    return torch.stack(causes, -1), spread

@@ -24,6 +24,8 @@ _TOLERANCE = 1e-3
 _SLIGHT_GAIN = 0.15
 # To leave that optimum, the log rate must fall by its spread over the estimation error, held between these.
 _LEAST_GAIN, _SURE_GAIN = 0.05, 0.5
+# It must fall further by this times the rate, since rivals that win together are counted only roughly.
+_OVERLAP_ERROR = 0.3
 _STAYED = "this is the SINDR optimum, as no gain beyond the prediction's error was found"
 
 
@@ -85,7 +87,7 @@ class MinSER(Objective):
             )
             log_rate, _, spread = map(on_host, log_ser(self.csi[i], powers, noises, self.detector, self.order))
             worst, ue = log_rate.where(problem.served[i], -torch.inf).max(-1)
-            if worst[1] - worst[0] < spread[0, ue[0]].clamp(_LEAST_GAIN, _SURE_GAIN):
+            if worst[1] - worst[0] < spread[0, ue[0]].clamp(_LEAST_GAIN, _SURE_GAIN) + _OVERLAP_ERROR * worst[1].exp():
                 power[i], noise[i] = (x[i] for x in self.sindr_optimum)
                 self.stayed.add(i)
         return power, noise
