@@ -5,8 +5,8 @@ import json
 from pathlib import Path
 
 import torchdmimo as td
-from torchdmimo.experiments.config import flatten
-from torchdmimo.experiments.schema import Config
+from torchdmimo.experiments.configs.loading import flatten
+from torchdmimo.experiments.configs.schema import Config
 
 RECORD = Path(__file__).parent / "fixtures" / "interface.json"
 

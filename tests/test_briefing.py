@@ -9,9 +9,9 @@ import torch
 from reference import close
 
 import torchdmimo as td
-from torchdmimo.experiments import config as configs
-from torchdmimo.experiments.briefing import brief
-from torchdmimo.experiments.network import Network
+from torchdmimo.experiments.commands.briefing import brief
+from torchdmimo.experiments.configs import loading as configs
+from torchdmimo.experiments.points.draws import Network
 
 GAINS_DB = np.array([[-100.0, -90, -110], [-105, -95, -np.inf]])
 

@@ -15,8 +15,8 @@ from reference import close, drop
 
 import torchdmimo as td
 from torchdmimo import cli
-from torchdmimo.experiments import config as configs
-from torchdmimo.experiments import evaluate
+from torchdmimo.experiments.configs import loading as configs
+from torchdmimo.experiments.points import optimum
 
 SMALL = ("solve", "max_min", "--scenario.antennas=6")
 CLEAN = "receiver: bmrc\nmax_power_dbm: 20\nscenario:\n  antennas: 6\nestimation:\n  kind: nmse\n  nmse: 0.001\n"
@@ -165,7 +165,7 @@ def test_points_of_another_release_are_reused_with_a_line(command, monkeypatch):
     arguments = (*SMALL, "--method=fixed", "--link.detector=bmrc", "--out", "out")
     assert command(*arguments) == command(*arguments) == 0 and "reusing" not in command.err
     before, points = command.result(), {path: path.read_text() for path in Path("out/points").iterdir()}
-    monkeypatch.delattr(evaluate, "optimise")
+    monkeypatch.delattr(optimum, "optimise")
     assert len(points) == 2  # The optimum, and what the detector makes of it.
     for path, text in points.items():
         path.write_text(json.dumps(json.loads(text) | {"torchdmimo": "0.0.1"}))

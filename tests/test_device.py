@@ -13,7 +13,7 @@ from strict_device import DEVICE, count
 
 import torchdmimo as td
 from torchdmimo import functional as F
-from torchdmimo.experiments import evaluate
+from torchdmimo.experiments.points import optimum
 from torchdmimo.kernels.backends import tiles
 
 DEVICES = [DEVICE, *([torch.device("cuda", 0)] if torch.cuda.is_available() else [])]
@@ -153,9 +153,9 @@ def test_ml_detection_of_a_batch_takes_the_launches_of_one_channel():
 
 
 def test_solve_and_sweep_hand_the_device_many_draws_at_once(command, monkeypatch):
-    sizes, optimise = [], evaluate.optimise
+    sizes, optimise = [], optimum.optimise
     monkeypatch.setattr(
-        evaluate, "optimise", lambda n, csi, w: sizes.append((len(csi), csi.h.device)) or optimise(n, csi, w)
+        optimum, "optimise", lambda n, csi, w: sizes.append((len(csi), csi.h.device)) or optimise(n, csi, w)
     )
     arguments = ("solve", "max_min", "--method=fixed", "--draws=3", "--link.simulate=true", "--link.max_symbols=50")
     assert command(*arguments, "--device=strict", "--out", "out") == command(*arguments, "--out", "cpu") == 0

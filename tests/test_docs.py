@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from interface import public_names
 
-from torchdmimo.experiments.config import keys
+from torchdmimo.experiments.configs.loading import keys
 
 ROOT = Path(__file__).parents[1]
 PAGES = {page: page.read_text(encoding="utf-8") for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}

@@ -11,7 +11,7 @@ import torch
 from launchers import srun
 
 import torchdmimo as td
-from torchdmimo.experiments import cluster
+from torchdmimo.experiments.points import cluster
 from torchdmimo.training import fit, launch, options
 from torchdmimo.training.lagrangian import LagrangianTask
 

@@ -10,7 +10,8 @@ import torch
 from reference import close
 
 import torchdmimo as td
-from torchdmimo.experiments import evaluate, store
+from torchdmimo.experiments.points import optimum
+from torchdmimo.experiments.results import store
 
 STORED = Path(__file__).parent / "fixtures" / "v1"
 
@@ -28,7 +29,7 @@ def test_the_interface_only_grows():
 @pytest.mark.parametrize(("name", "output"), [("solve", "result.json"), ("sweep", "results.csv")])
 def test_a_stored_folder_is_recognised_and_not_computed_again(command, monkeypatch, name, output):
     shutil.copytree(STORED / name, "out")
-    monkeypatch.delattr(evaluate, "optimise")
+    monkeypatch.delattr(optimum, "optimise")
     assert command(name, "out/config.yaml", "--out", "out") == 0
     if name == "solve":
         assert command.result()["draws"] == store.read_json(STORED / name / output, "result")["draws"]

@@ -8,8 +8,9 @@ from pathlib import Path
 import pytest
 from launchers import under_slurm, under_torchrun
 
-from torchdmimo.experiments import config as configs
-from torchdmimo.experiments import evaluate, sweep
+from torchdmimo.experiments.commands import sweep
+from torchdmimo.experiments.configs import loading as configs
+from torchdmimo.experiments.points import optimum
 
 SWEEP = ("sweep", "power_sweep", "--draws=3", "--scenario.antennas=4", "--sweep.values=[10, 20]")
 
@@ -52,7 +53,7 @@ def test_names_stay_plain_text_and_error_rates_have_counts(command):
 @pytest.mark.parametrize("fault", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left on device")])
 def test_an_interrupted_sweep_keeps_its_points_and_resumes(command, monkeypatch, fault):
     assert command(*SWEEP, "--out", "whole") == 0
-    calls, solves, optimise = iter(range(4)), [], evaluate.optimise
+    calls, solves, optimise = iter(range(4)), [], optimum.optimise
 
     def failing(_):
         if next(calls, None) is None:
@@ -62,7 +63,7 @@ def test_an_interrupted_sweep_keeps_its_points_and_resumes(command, monkeypatch,
         patch.setattr(os, "fsync", failing)
         assert command(*SWEEP, "--out", "out") == (1 if isinstance(fault, OSError) else 130)
     assert "finished results are kept" in command.err and len(list(Path("out/points").iterdir())) == 2
-    monkeypatch.setattr(evaluate, "optimise", lambda *a: solves.append(1) or optimise(*a))
+    monkeypatch.setattr(optimum, "optimise", lambda *a: solves.append(1) or optimise(*a))
     assert command(*SWEEP, "--out", "out") == 0
     assert len(solves) == 4 and rows("out/results.csv") == rows("whole/results.csv")
 

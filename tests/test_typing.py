@@ -8,7 +8,7 @@ import pytest
 from reference import drop
 
 from torchdmimo import cli
-from torchdmimo.experiments import config as configs
+from torchdmimo.experiments.configs import loading as configs
 
 SMALL = ("solve", "max_min", "--scenario.antennas=2", "--method=fixed")
 SWEEP = "max_power_dbm: 0\nsweep.key: max_power_dbm\n"

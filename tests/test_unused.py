@@ -9,10 +9,12 @@ import pytest
 import torch
 from reference import drop
 
-from torchdmimo.experiments import assess, evaluate, needs, sweep, train, unused
-from torchdmimo.experiments import config as configs
-from torchdmimo.experiments.network import Network
-from torchdmimo.experiments.stream import Stream
+from torchdmimo.experiments.commands import rivals, sweep, train
+from torchdmimo.experiments.commands.training_draws import Stream
+from torchdmimo.experiments.configs import loading as configs
+from torchdmimo.experiments.configs import needs, unused
+from torchdmimo.experiments.points import optimum
+from torchdmimo.experiments.points.draws import Network
 
 STORED = Path(__file__).parent / "fixtures" / "v1"
 TINY = {"max_power_dbm": 10, "method": "fixed", "precision": "double"}
@@ -79,8 +81,8 @@ def solved(config):
     network = Network(config)
     rows = range(len(network.numbers))
     draws = network.draws(rows)
-    records = evaluate.solution_records(network, rows, evaluate.optimise(network, draws.csi))
-    return evaluate.receive(config, draws, records)
+    records = optimum.solution_records(network, rows, optimum.optimise(network, draws.csi))
+    return optimum.receive(config, draws, records)
 
 
 def trained(config, steps=2):
@@ -92,7 +94,7 @@ def trained(config, steps=2):
     for step in range(steps):
         loss = task.measure(stream("train", step, 0, torch.device("cpu")))[0]
         out += [loss, torch.autograd.grad(loss, [p for p in task.parameters() if p.requires_grad], allow_unused=True)]
-    return out, assess.assess(stream, task.model, torch.device("cpu"))[0]
+    return out, rivals.assess(stream, task.model, torch.device("cpu"))[0]
 
 
 def disagreements(base, table, run, find, place=lambda key, value: {key: value}):

@@ -121,7 +121,7 @@ def _run(arguments: Sequence[str]) -> int:
         raise ValueError(_stray(stray[0]))
     out = args.out and args.out.expanduser()
     if args.command == "reproduce":
-        from .experiments.sweep import reproduce
+        from .experiments.commands.sweep import reproduce
 
         reproduce(
             args.figures,
@@ -130,20 +130,20 @@ def _run(arguments: Sequence[str]) -> int:
             out or Path("runs", "figures-quick" if args.quick else "figures"),
         )
         return 0
-    from .experiments import config as configs
+    from .experiments.configs import loading as configs
 
     path = configs.locate(args.config)
     config, out = configs.load(path, overrides), out or Path("runs", path.stem)
     if args.command == "solve":
-        from .experiments.solve import solve
+        from .experiments.commands.solve import solve
 
         return 0 if solve(config, out) else _NOT_FEASIBLE
     if args.command == "sweep":
-        from .experiments.sweep import sweep
+        from .experiments.commands.sweep import sweep
 
         sweep(config, out)
     else:
-        from .experiments.train import train
+        from .experiments.commands.train import train
 
         train(config, out, args.ckpt_path and args.ckpt_path.expanduser())
     return 0

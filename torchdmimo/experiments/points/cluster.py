@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 
-from ..training.launch import Launch, detect
+from ...training.launch import Launch, detect
 
 _T = TypeVar("_T")
 _LOG = logging.getLogger("torchdmimo")

@@ -10,10 +10,10 @@ from typing import Any
 
 import yaml
 
-from .. import _files
-from .._version import __version__
-from .config import PATH_KEYS, flatten
-from .schema import Config
+from ... import _files
+from ..._version import __version__
+from ..configs.loading import PATH_KEYS, flatten
+from ..configs.schema import Config
 
 VERSION = 1
 # These change where a run happens or how it is shown, not its numbers.

@@ -10,10 +10,10 @@ from typing import Any
 
 import torch
 
-from .. import _files
-from ..functional.internal import bits_per_symbol, interval, linear_to_db
-from .evaluate import Record
-from .schema import Config
+from ... import _files
+from ...functional.internal import bits_per_symbol, interval, linear_to_db
+from ..configs.schema import Config
+from ..points.optimum import Record
 
 
 @dataclass

@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from . import config as configs
+from . import loading as configs
 from .needs import Run, unmet
 from .schema import Config
 

@@ -4,8 +4,8 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from .. import channels
-from .config import value_of
+from ... import channels
+from .loading import value_of
 from .schema import UNQUANTISED, Config
 
 

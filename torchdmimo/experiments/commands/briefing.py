@@ -8,8 +8,8 @@ from pathlib import Path
 
 import torch
 
-from .network import Network
-from .schema import Config
+from ..configs.schema import Config
+from ..points.draws import Network
 
 # For a config without caps: a handset's power.
 _USUAL_POWER_DBM = 23.0

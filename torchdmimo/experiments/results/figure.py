@@ -10,9 +10,9 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from .. import _files
-from .report import Point, summarise
-from .schema import UNQUANTISED, Sweep
+from ... import _files
+from ..configs.schema import UNQUANTISED, Sweep
+from .tables import Point, summarise
 
 _LABELS = {
     "min_sindr": "Least SINDR", "sum_power_dbm": "Sum power [dBm]", "max_ser": "SER of the worst UE",

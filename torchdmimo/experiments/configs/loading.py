@@ -9,7 +9,7 @@ from typing import Any, get_args
 
 from pydantic import ValidationError
 
-from .. import _files
+from ... import _files
 from . import hints, lists, yaml_text
 from .schema import VERSION, Config, Section
 
@@ -24,7 +24,7 @@ _LABEL_KEYS = ("sweep.title", "sweep.x_label", "sweep.y_label")
 
 def bundled() -> Path:
     """The folder of the configs that ship with the package: inside it in a wheel, beside it in a checkout."""
-    package = Path(__file__).parents[1]
+    package = Path(__file__).parents[2]
     return package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
 
 

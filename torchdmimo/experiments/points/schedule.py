@@ -12,12 +12,13 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from .._version import __version__
-from . import evaluate, store
+from ..._version import __version__
+from ..configs.schema import Config
+from ..results import store
+from . import optimum
 from .cluster import Cluster
-from .evaluate import Record
-from .network import Network
-from .schema import Config
+from .draws import Network
+from .optimum import Record
 
 # The draws, and the pairs of antennas, that an accelerator gets at once: enough to fill it, and little to lose.
 _DEVICE_DRAWS, _DEVICE_PAIRS = 1024, 1 << 26
@@ -76,8 +77,8 @@ def _batches(units: list[Unit], device: torch.device) -> Iterator[list[Unit]]:
 def _solve(units: list[Unit], device: torch.device) -> None:
     network, start, rows = Network(units[0].config), time.perf_counter(), [row for unit in units for row in unit.rows]
     with _writer(units[0]) as writer:
-        solution = evaluate.optimise(network, network.draws(rows).csi.to(device), writer)
-    records, each = iter(evaluate.solution_records(network, rows, solution)), (time.perf_counter() - start) / len(rows)
+        solution = optimum.optimise(network, network.draws(rows).csi.to(device), writer)
+    records, each = iter(optimum.solution_records(network, rows, solution)), (time.perf_counter() - start) / len(rows)
     for unit in units:
         own = [next(records) for _ in unit.rows]
         store.write_json(unit.solved, "point", {"seconds": each * len(own), "draws": own})
@@ -85,7 +86,7 @@ def _solve(units: list[Unit], device: torch.device) -> None:
 
 def _receive(unit: Unit, device: torch.device) -> None:
     draws, start = Network(unit.config).draws(unit.rows).to(device), time.perf_counter()
-    records = evaluate.receive(unit.config, draws, store.read_json(unit.solved, "point")["draws"])
+    records = optimum.receive(unit.config, draws, store.read_json(unit.solved, "point")["draws"])
     store.write_json(unit.final, "point", {"seconds": time.perf_counter() - start, "draws": records})
 
 

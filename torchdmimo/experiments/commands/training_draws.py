@@ -4,15 +4,15 @@ from typing import Any
 
 import torch
 
-from ..training.data import Batch
-from . import config as configs
-from .evaluate import optimise
-from .network import Draws, Network, generator
-from .schema import Config
+from ...training.data import Batch
+from ..configs import loading as configs
+from ..configs.schema import Config
+from ..points.draws import Draws, Network, generator
+from ..points.optimum import optimise
 
 
 class Stream:
-    """A :data:`..training.data.Source`. Without ``train.stream``, every split is the config's first draw.
+    """A :data:`...training.data.Source`. Without ``train.stream``, every split is the config's first draw.
 
     A scenario's splits come from separate random streams. Of a file, every fifth draw is held out from
     training, for validation and the test.

@@ -4,12 +4,14 @@ import math
 import statistics
 from pathlib import Path
 
-from ..functional.internal import linear_to_db
-from . import runner, store, unused
+from ...functional.internal import linear_to_db
+from ..configs import unused
+from ..configs.schema import Config
+from ..points import schedule
+from ..points.cluster import Cluster
+from ..points.optimum import Record
+from ..results import store
 from .briefing import brief
-from .cluster import Cluster
-from .evaluate import Record
-from .schema import Config
 
 _SHOWN = 5
 
@@ -32,15 +34,15 @@ def table(record: Record) -> str:
 
 def solve(config: Config, out: Path) -> bool:
     """Write ``result.json``, and say whether every draw was feasible."""
-    units, cluster = runner.plan(config, out / "points"), Cluster(config.device)
+    units, cluster = schedule.plan(config, out / "points"), Cluster(config.device)
     cluster.first(lambda: store.claim(out, "solve", config))
     if cluster.rank == 0:
         unused.warn(unused.in_solve(config))
         brief([config])
-    runner.run(units, cluster, "solve")
+    schedule.run(units, cluster, "solve")
     if cluster.rank:
         return True
-    records = runner.collect(units)
+    records = schedule.collect(units)
     store.write_json(out / "result.json", "result", {"config": config.model_dump(), "draws": records})
     for record in records[:_SHOWN]:
         print(f"Draw {record['draw']}: {record['status']} ({record['evaluations']} evaluations)\n{table(record)}")

@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import functional, nn
-from ..functional.internal import interval, linear_to_db
-from . import config as configs
-from .evaluate import Record, count_errors, fractional_power, optimise
-from .network import Draws, Network
+from ... import functional, nn
+from ...functional.internal import interval, linear_to_db
+from ..configs import loading as configs
+from ..points.draws import Draws, Network
+from ..points.optimum import Record, count_errors, fractional_power, optimise
 from .solve import table
-from .stream import Stream
+from .training_draws import Stream
 
 
 def _seconds(action: Callable[[], Any], repeats: int) -> float:

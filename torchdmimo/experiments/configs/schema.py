@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from ..functional.internal import DISTORTIONS, MOST_BITS
-from ..kernels import KINDS
+from ...functional.internal import DISTORTIONS, MOST_BITS
+from ...kernels import KINDS
 from . import lists
 
 VERSION = 1

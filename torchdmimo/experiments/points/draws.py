@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks, _files, channels, functional
-from ..channels.internal import Stored, read_channels
-from ..functional.internal import ADC, CSI, stack
-from .schema import MAX_ANTENNAS, MAX_NODES, Config, File, Scenario
+from ... import _checks, _files, channels, functional
+from ...channels.internal import Stored, read_channels
+from ...functional.internal import ADC, CSI, stack
+from ..configs.schema import MAX_ANTENNAS, MAX_NODES, Config, File, Scenario
 
 # The independent random streams. Their numbers are part of what a seed means, so only append.
 _STREAMS = ("draw", "link", "train", "validation", "test", "vary", "weights")

@@ -9,16 +9,18 @@ from pathlib import Path
 import filelock
 import torch
 
-from ..optim.internal import Lagrangian, MaxMin, MinPower, Problem, adam, first_point
-from ..training import checkpoint, fit, resume, tasks
-from ..training.base import Plan, Task
-from ..training.lagrangian import LagrangianTask
-from . import assess, store, unused
+from ...optim.internal import Lagrangian, MaxMin, MinPower, Problem, adam, first_point
+from ...training import checkpoint, fit, resume, tasks
+from ...training.base import Plan, Task
+from ...training.lagrangian import LagrangianTask
+from ..configs import unused
+from ..configs.loading import flatten
+from ..configs.schema import PAPERS_OBJECTIVES, Config
+from ..points.cluster import Cluster, peers
+from ..results import store
+from . import rivals
 from .briefing import brief
-from .cluster import Cluster, peers
-from .config import flatten
-from .schema import PAPERS_OBJECTIVES, Config
-from .stream import Stream
+from .training_draws import Stream
 
 _LOG = logging.getLogger("torchdmimo")
 _LONGER = "raise train.steps, with this run's last.ckpt as --ckpt_path and a new --out"
@@ -123,7 +125,7 @@ def _remarks(config: Config, task: Task, step: int, first_step: int) -> None:
 
 def _report(config: Config, stream: Stream, out: Path, steps: int, device: torch.device) -> None:
     last = out / "last.ckpt"
-    results, text = assess.assess(stream, checkpoint.load_model(last).to(device, stream.network.dtype), device)
+    results, text = rivals.assess(stream, checkpoint.load_model(last).to(device, stream.network.dtype), device)
     store.write_json(out / "result.json", "training", {"config": config.model_dump(), "steps": steps, **results})
     print(f"{text}\nWrote {last} and {out / 'result.json'}; see the curves with: tensorboard --logdir {out}")
 

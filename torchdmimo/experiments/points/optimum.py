@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import functional, nn, optim
-from ..functional.internal import CSI, linear_to_db, log_ser, ratio, warn_of
-from ..optim.internal import Writer
-from ..training.checkpoint import Setting, load_model
-from .network import Draws, Network, generator
-from .schema import Config
+from ... import functional, nn, optim
+from ...functional.internal import CSI, linear_to_db, log_ser, ratio, warn_of
+from ...optim.internal import Writer
+from ...training.checkpoint import Setting, load_model
+from ..configs.schema import Config
+from .draws import Draws, Network, generator
 
 Record = dict[str, Any]
 # Each value of the key ``objective``: a solver of (network, csi, the options that all share).

@@ -6,16 +6,18 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
-from . import config as configs
-from . import plot, report, runner, store, unused
+from ..configs import loading as configs
+from ..configs import unused
+from ..configs.schema import Config
+from ..points import schedule
+from ..points.cluster import Cluster
+from ..results import figure, store, tables
 from .briefing import brief
-from .cluster import Cluster
-from .schema import Config
 
 _MAX_POINTS = 10_000_000
 
 
-def _points(config: Config) -> tuple[str, list[report.Point]]:
+def _points(config: Config) -> tuple[str, list[tables.Point]]:
     """The metric, and each curve at each value as a checked config."""
     sweep = config.sweep
     if sweep is None:
@@ -30,7 +32,7 @@ def _points(config: Config) -> tuple[str, list[report.Point]]:
         if sweep.key in changes:
             raise ValueError(f"the curve {label!r} sets {sweep.key}, which is the key being swept")
         points += [
-            report.Point(label, value, configs.change(base, changes | {sweep.key: value}), []) for value in sweep.values
+            tables.Point(label, value, configs.change(base, changes | {sweep.key: value}), []) for value in sweep.values
         ]
     first = points[0].config
     by_objective = {"min_power": "sum_power_dbm", "max_sum_rate": "sum_rate"}
@@ -44,7 +46,7 @@ def _points(config: Config) -> tuple[str, list[report.Point]]:
     return metric, points
 
 
-def _unused(config: Config, points: list[report.Point]) -> list[unused.Unused]:
+def _unused(config: Config, points: list[tables.Point]) -> list[unused.Unused]:
     curves: dict[str, list[Config]] = {}
     for point in points:
         curves.setdefault(point.curve, []).append(point.config)
@@ -53,18 +55,18 @@ def _unused(config: Config, points: list[report.Point]) -> list[unused.Unused]:
 
 def _run(config: Config, out: Path, folder: Path, cluster: Cluster, warn: bool) -> None:
     start, (metric, points) = time.perf_counter(), _points(config)
-    plans = [runner.plan(point.config, folder) for point in points]
+    plans = [schedule.plan(point.config, folder) for point in points]
     cluster.first(lambda: store.claim(out, "sweep", config))
     if cluster.rank == 0:
         unused.warn(_unused(config, points) if warn else ())
         brief(point.config for point in points)
-    runner.run([unit for units in plans for unit in units], cluster, out.name)
+    schedule.run([unit for units in plans for unit in units], cluster, out.name)
     if cluster.rank == 0:
         assert config.sweep is not None
         for point, units in zip(points, plans, strict=True):
-            point.records = runner.collect(units)
-        report.write_tables(out, config.sweep.key, metric, points)
-        plot.write_plots(out, config.sweep, metric, points)
+            point.records = schedule.collect(units)
+        tables.write_tables(out, config.sweep.key, metric, points)
+        figure.write_plots(out, config.sweep, metric, points)
         failed = sum(not record["feasible"] for point in points for record in point.records)
         note = f"; {failed} of {sum(len(p.records) for p in points)} problems were not feasible" if failed else ""
         print(

@@ -1,0 +1,1 @@
+"""A results folder: its saved points, tables and figure."""
