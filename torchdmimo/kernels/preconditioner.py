@@ -91,6 +91,10 @@ def build(covariance: Covariance) -> Preconditioner:
         base = torch.linalg.inv_ex(blocks).inverse
     else:
         base = diagonal.reciprocal()
+    return woodbury(base, factor, weight)
+
+
+def woodbury(base: Tensor, factor: Tensor, weight: Tensor) -> Preconditioner:
     scaled = _times(base, factor)
     core = weight * (factor.mH @ scaled)
     core.diagonal(dim1=-2, dim2=-1).add_(1)

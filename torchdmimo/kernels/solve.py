@@ -1,6 +1,7 @@
 """Solve ``C_r w = right`` over any backend: by block conjugate gradients, or by Cholesky where that is cheaper."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -63,9 +64,11 @@ class _Iterate(NamedTuple):
     curvature: Tensor  # of the last direction
 
 
-def _step(covariance: Covariance, inverse: Preconditioner, now: _Iterate, ridge: Tensor, floor: Tensor) -> _Iterate:
+def _step(
+    apply: Callable[[Tensor], Tensor], inverse: Preconditioner, now: _Iterate, ridge: Tensor, floor: Tensor
+) -> _Iterate:
     """One pass. All columns share their directions."""
-    direction, image = now.direction, covariance.apply(now.direction)
+    direction, image = now.direction, apply(now.direction)
     gram = direction.mH @ image
     reciprocal = torch.linalg.inv_ex(floor.addcmul(gram, ridge)).inverse
     length = reciprocal @ (direction.mH @ now.residual)
@@ -109,7 +112,7 @@ def _conjugate_gradients(
     while True:
         steps = 1 if on_host else min(steps, limit)
         for _ in range(steps):
-            now = _step(covariance, inverse, now, ridge, floor)
+            now = _step(covariance.apply, inverse, now, ridge, floor)
         limit -= steps
         excess, fall, fast = _progress(now, covariance.weight if for_sindr else None, tiny)
         excess = excess.nan_to_num_(math.inf).masked_fill_(flags != 0, 0)
@@ -131,6 +134,28 @@ def _conjugate_gradients(
                 return out.index_copy_(0, rows, found), seen
         needed = report[0, going].log() / -report[1, going].clamp(1e-3, 0.7).log()
         steps = 1 + math.ceil(needed.nan_to_num(0.0).median())
+
+
+def in_step(
+    apply: Callable[[Tensor], Tensor],
+    inverse: Preconditioner,
+    right: Tensor,
+    guess: Tensor,
+    weight: Tensor | None,
+    tolerance: float,
+    single: bool,
+) -> Tensor | None:
+    """The same iteration for members that share their passes, and so cannot leave; None if it does not converge."""
+    nothing = torch.zeros_like(right.real[:, :1])
+    now = _Iterate(right, nothing + tolerance, torch.zeros_like(guess), right, guess, nothing, nothing, nothing)
+    tiny = torch.finfo(nothing.dtype).tiny ** 0.8
+    eye = torch.eye(right.shape[-1], dtype=nothing.dtype, device=right.device)
+    for _ in range(limits.pass_limit(right.shape[-2])):
+        now = _step(apply, inverse, now, 1 + _RIDGE[single] * eye, tiny * eye)
+        excess, _, fast = _progress(now, weight, tiny)
+        if not (worst := excess.max().item()) > 1:
+            return None if math.isnan(worst) else _finish(now, fast, tiny)
+    return None
 
 
 def solve(

@@ -43,7 +43,7 @@ def solve(matrix: Tensor, right: Tensor) -> Tensor:
     return solved.masked_fill(failed[..., None, None], math.nan)
 
 
-def _block_diagonal(blocks: Tensor) -> Tensor:
+def block_diagonal(blocks: Tensor) -> Tensor:
     rrhs, antennas = blocks.shape[-3:-1]
     eye = torch.eye(rrhs, dtype=blocks.real.dtype, device=blocks.device)
     return (blocks.unsqueeze(-2) * eye[:, None, :, None]).reshape(*blocks.shape[:-3], rrhs * antennas, -1)
@@ -59,7 +59,7 @@ class Covariance:
         self.gain = law.spread("gain", basis, inputs.antennas)
         self.correlation = (basis * weight.unsqueeze(-2)) @ basis.mH
         if inputs.has_blocks:
-            self.correlation = self.correlation + _block_diagonal(blocks)
+            self.correlation = self.correlation + block_diagonal(blocks)
 
     def matrix(self) -> Tensor:
         """``C_r``."""

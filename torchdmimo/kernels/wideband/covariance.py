@@ -1,0 +1,104 @@
+"""``C_r`` of every subcarrier without the matrices, on plain tensors with one batch axis.
+
+As for a narrow band, ``C_r = signal diag(weight) signal^H + Z``, and only the distortion off the diagonal takes a pass.
+"""
+
+import torch
+from torch import Tensor
+
+from .. import backends, preconditioner, solve
+from ..backends import dense
+from ..covariance import Setup
+from ..inputs import inner, off_diagonal
+from . import tiles
+from .band import Band
+from .dense import Dense
+from .spectra import Spectra
+
+# Up to this N, factorising each subcarrier's matrix is faster than iterating.
+_DIRECT_SIZE = 12
+
+
+def _unit(x: Tensor, axes: tuple[int, ...]) -> Tensor:
+    """What to divide an operand by, so that any unit suits float32."""
+    norm = torch.linalg.vector_norm(
+        torch.view_as_real(x.resolve_conj()), dim=(*[a - 1 for a in axes], -1), keepdim=True
+    )
+    return norm.masked_fill(norm == 0, 1).squeeze(-1)
+
+
+class Covariance:
+    """Operands are ``[P, S, N, C]``."""
+
+    def __init__(self, spectra: Spectra, setup: Setup, band: Band) -> None:
+        self.spectra, self.setup, self.band, law = spectra, setup, band, setup.law
+        self.gain = law.spread("gain", spectra.basis, spectra.antennas)
+        self.signal, self.weight = self.gain * spectra.basis, spectra.weight[:, None, :, None]
+        self.error = (law.spread("gain", spectra.basis) ** 2 * spectra.blocks.flatten(-2)).view(spectra.blocks.shape)
+        self.passes: tiles.Passes | None = None
+        if law.correlated:
+            own = getattr(backends.load(setup.engine, self.signal.device), "wideband_passes", None)
+            self.passes = (tiles.Passes if own is None else own(band.fft_size))(spectra, law, band, setup.single)
+
+    def _by_rrh(self, x: Tensor) -> Tensor:
+        return x.unflatten(-2, (self.error.shape[1], -1))
+
+    def disturbance(self, w: Tensor, again: bool = False) -> Tensor:
+        """``Z w``."""
+        out = self.spectra.diagonal * w
+        if self.passes is not None:
+            unit = _unit(w, (-2,))
+            out.addcmul_(self.passes.apply(w / unit, again), unit)
+        if self.spectra.has_blocks:
+            out += torch.einsum("pbij,psbjc->psbic", self.error, self._by_rrh(w)).flatten(2, 3)
+        return out
+
+    def received(self, w: Tensor) -> Tensor:
+        """``(C_r - Z) w``."""
+        return self.signal @ (self.weight * (self.signal.mH @ w))
+
+    def solve(self, right: Tensor | None, tolerance: float) -> Tensor:
+        """``C_r^-1 right``. If that is absent it is the signal, and the ``tolerance`` is the SINDR's relative error."""
+        target, (size, ues) = self.signal if right is None else right, self.signal.shape[-2:]
+        if self.passes is None or size > max(_DIRECT_SIZE, 2 * ues):
+            found = self._iterate(target.flatten(0, 1), right is None, tolerance)
+            if found is not None:
+                return found.view(target.shape)
+        return dense.solve(Dense(self.spectra, self.setup.law, self.band).matrix(), target)
+
+    def _iterate(self, target: Tensor, is_signal: bool, tolerance: float) -> Tensor | None:
+        def apply(w: Tensor) -> Tensor:
+            w = w.view(*self.signal.shape[:-1], -1)
+            return self.disturbance(w, again=True).add_(self.received(w)).flatten(0, 1)
+
+        weight, base = self.weight.expand(-1, self.signal.shape[1], -1, -1).flatten(0, 1), self.spectra.diagonal
+        if self.spectra.has_blocks:
+            blocks = self.error.unsqueeze(1) + self._by_rrh(base).squeeze(-1).diag_embed()
+            base = torch.linalg.inv_ex(blocks).inverse
+        else:
+            base = base.reciprocal()
+        inverse = preconditioner.woodbury(base.flatten(0, 1), self.signal.flatten(0, 1), weight)
+        guess = inverse.solve_signal(target.shape[-1]) if is_signal else inverse.solve(target)
+        if self.passes is None:
+            return guess
+        return solve.in_step(apply, inverse, target, guess, weight if is_signal else None, tolerance, self.setup.single)
+
+    def pullback(self, left: Tensor, right: Tensor) -> Spectra:
+        """The cotangents of ``Re tr(left^H Z right)``, summed over subcarriers, where ``left right^H`` is Hermitian."""
+        (basis, weight, _, blocks_bar), image, total = self.spectra, None, None
+        if self.passes is not None:
+            units = _unit(left, (-3, -2, -1)), _unit(right, (-3, -2, -1))
+            image, total = self.passes.pullback(left / units[0], right / units[1])
+            image, total = (
+                image.to(basis.dtype) * (units[0] * units[1]),
+                None if total is None else total.to(basis.dtype) * (units[0] * units[1])[:, 0],
+            )
+        if self.spectra.has_blocks:
+            product = torch.einsum("psbic,psbjc->pbij", self._by_rrh(self.gain**2 * left), self._by_rrh(right).conj())
+            blocks_bar = off_diagonal(product)
+            if total is not None:
+                rrhs, antennas = product.shape[1:3]
+                blocks_bar += total.view(-1, rrhs, antennas, rrhs, antennas).diagonal(dim1=1, dim2=3).movedim(-1, 1)
+        image = torch.zeros_like(basis) if image is None else image
+        diagonal_bar = (left.conj() * right).real.sum(-1, keepdim=True)
+        return Spectra(image * (2 * weight[:, None, None]), inner(basis, image).sum((1, 2)), diagonal_bar, blocks_bar)
