@@ -2,7 +2,7 @@
 
 A backend is a module with a class :class:`Passes`. It may also have ``short_cut(point, law, mmse)``, which gives a
 :class:`ShortCut` for the problems on which the benchmark shows that one pays, and otherwise None. One that needs
-an optional package has ``is_installed()``.
+an optional package has ``is_installed()``. One with its own tiles for OFDM has ``wideband_passes(fft_size)``.
 ``dense`` stands apart as the others' twin: it stores the matrices and leaves all derivatives to autograd.
 """
 

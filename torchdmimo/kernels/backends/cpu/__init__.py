@@ -2,5 +2,6 @@
 
 from .passes import Passes
 from .short_cut import short_cut
+from .wideband import wideband_passes
 
-__all__ = ["Passes", "short_cut"]
+__all__ = ["Passes", "short_cut", "wideband_passes"]

@@ -27,16 +27,24 @@ class Task:
 
 
 @cache
+def law_table(kind: str, resolutions: tuple[float, ...], pullback: bool, whole: bool, unit: float, double: bool) -> Any:
+    """For each pair of resolutions, what :func:`panels.table` describes."""
+    law = Law(kind, resolutions, False)
+    small, octaves = law.small_tables(double, whole), law.tables(pullback, double, whole)
+    rows = np.concatenate([np.pad(small, ((0, 0), (0, table.OCTAVES - small.shape[1])))[:, None], octaves], 1)
+    out = planar.aligned(rows.shape, np.float64 if double else np.float32)
+    out[:] = rows / unit
+    return out
+
+
+@cache
 def task(kind: str, resolutions: tuple[float, ...], pullback: bool, whole: bool, unit: float) -> Task:
     """The passes map each entry to the law's residual or, if ``whole``, its output, divided by ``unit``."""
-    law, record, tables = Law(kind, resolutions, False), np.zeros(planar.SLOTS, np.int64), []
-    for double, dtype in enumerate((np.float32, np.float64)):
-        small, octaves = law.small_tables(bool(double), whole), law.tables(pullback, bool(double), whole)
-        rows = np.concatenate([np.pad(small, ((0, 0), (0, table.OCTAVES - small.shape[1])))[:, None], octaves], 1)
-        tables.append(planar.aligned(rows.shape, dtype))
-        tables[-1][:] = rows / unit
+    record = np.zeros(planar.SLOTS, np.int64)
+    tables = [law_table(kind, resolutions, pullback, whole, unit, double) for double in (False, True)]
+    for double, rows in enumerate(tables):
         record[planar.FUNCTION + double] = panels.compiled(pullback, bool(double)).address
-        record[planar.TABLE + double], record[planar.TERMS + double] = tables[-1].ctypes.data, octaves.shape[1]
+        record[planar.TABLE + double], record[planar.TERMS + double] = rows.ctypes.data, rows.shape[1] - 1
     record[planar.RESOLUTIONS] = len(resolutions)
     return Task(record, tables)
 

@@ -62,7 +62,7 @@ def _put(panel: Any, at: int, x: Any, factor: Any) -> None:
 
 
 @inline
-def _put_values(panel: Any, at: int, table: Any, terms: int, x: Any) -> None:
+def put_values(panel: Any, at: int, table: Any, terms: int, x: Any) -> None:
     """The law at four vectors of correlations, into four lines of the panel."""
     a, b, c, d = x[0] * x[0], x[1] * x[1], x[2] * x[2], x[3] * x[3]
     if simd.any_above(simd.maximum(simd.maximum(a, b), simd.maximum(c, d)), SMALL**2):
@@ -140,8 +140,8 @@ def _apply_panel(job: Any, like: Any, panel: Any, out: Any, i: int, j0: int, wid
     n, rank, terms = job[STRIDE], job[RANK], job[TERMS]
     for j in range(0, width, simd.lanes(panel)):
         x, law = outer(scaled, n, basis, n, 0, rank, i, j0 + j), table(job, like, i, j0 + j)
-        _put_values(panel, j, law, terms, x[:4])
-        _put_values(panel, j + 4 * WIDTH, law, terms, x[4:])
+        put_values(panel, j, law, terms, x[:4])
+        put_values(panel, j + 4 * WIDTH, law, terms, x[4:])
     if j0 <= i:
         upper(panel, i - j0)
     spread(panel, simd.pointer_at(job[RIGHT], like), out, job[COLUMNS], job[STRIDE], i, j0, width)

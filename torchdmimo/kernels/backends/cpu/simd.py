@@ -260,6 +260,18 @@ def store(typing: Any, pointer: Any, offset: Any, value: Any) -> Any:
 
 
 @intrinsic
+def store_pairs(typing: Any, pointer: Any, offset: Any, real: Any, imag: Any) -> Any:
+    """Two vectors, interleaved as complex numbers are."""
+
+    def code(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        order = [i // 2 + i % 2 * real.lanes for i in range(2 * real.lanes)]
+        both = builder.shuffle_vector(args[2], args[3], ir.Constant(ir.VectorType(_I32, len(order)), order))
+        builder.store(both, builder.bitcast(builder.gep(args[0], [args[1]]), both.type.as_pointer()), align=1)
+
+    return types.void(pointer, types.int64, real, imag), code
+
+
+@intrinsic
 def pointer_at(typing: Any, address: Any, like: Any) -> Any:
     """A pointer, from an integer, to numbers of the type of ``like``."""
     kind = types.CPointer(like)
