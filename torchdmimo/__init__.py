@@ -14,18 +14,21 @@ if _TYPE_CHECKING:
     from .channels import load_channels
     from .functional._adc import ADC
     from .functional._csi import CSI
+    from .functional._ofdm import OFDM
     from .functional._units import db_to_linear, linear_to_db
     from .optim import Solution, max_min_sindr, max_sum_rate, maximize, min_power, min_ser
     from .training.checkpoint import load_model
 
 __all__ = [
-    "ADC", "CSI", "Solution", "__version__", "channels", "db_to_linear", "functional", "linear_to_db", "load_channels",
-    "load_model", "max_min_sindr", "max_sum_rate", "maximize", "min_power", "min_ser", "nn", "optim", "sionna",
+    "ADC", "CSI", "OFDM", "Solution", "__version__", "channels", "db_to_linear", "functional", "linear_to_db",
+    "load_channels", "load_model", "max_min_sindr", "max_sum_rate", "maximize", "min_power", "min_ser", "nn", "optim",
+    "sionna",
 ]  # fmt: skip
 
 _HOMES = {
     "ADC": "functional._adc",
     "CSI": "functional._csi",
+    "OFDM": "functional._ofdm",
     "Solution": "optim",
     "db_to_linear": "functional._units",
     "linear_to_db": "functional._units",

@@ -12,9 +12,10 @@ from ._geometry import (
 )
 from ._load import load_channels, load_csi
 from ._tables import load_gains, load_positions
+from ._wideband import frequency_response, tapped_delay
 
 __all__ = [
-    "arrival_angle", "circle_cluster", "correlated_rayleigh", "load_channels", "load_csi", "load_gains",
-    "load_positions", "local_scattering", "noisy_estimate", "path_gain", "random_drop", "rayleigh", "rician",
-    "rrh_grid", "shadowing", "square_cluster",
+    "arrival_angle", "circle_cluster", "correlated_rayleigh", "frequency_response", "load_channels", "load_csi",
+    "load_gains", "load_positions", "local_scattering", "noisy_estimate", "path_gain", "random_drop", "rayleigh",
+    "rician", "rrh_grid", "shadowing", "square_cluster", "tapped_delay",
 ]  # fmt: skip

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from .. import _checks
 from .._checks import Values
-from ..functional.internal import ADC, CSI, covariances, gaussian, per_link, safe_sqrt
+from ..functional.internal import ADC, CSI, OFDM, channel, checked_ofdm, covariances, gaussian, per_link, safe_sqrt
 from ..kernels import eager, matmul, widest
 
 
-def _gain(gain: Tensor) -> Tensor:
+def checked_gain(gain: Tensor) -> Tensor:
     gain = _checks.real_tensor("gain", gain)
     if gain.ndim < 2:
         raise ValueError(f"gain must have shape [..., B, K]; got {list(gain.shape)}")
@@ -21,7 +21,7 @@ def _gain(gain: Tensor) -> Tensor:
 
 def _links(gain: Tensor, angle: Values) -> tuple[Tensor, Tensor]:
     """The gains and the angles, checked and of one shape."""
-    gain = _gain(gain)
+    gain = checked_gain(gain)
     angle = _checks.real_tensor("angle", angle, gain, B=gain.shape[-2], K=gain.shape[-1])
     _checks.finite("angle", angle)
     shape = _checks.batch_shape(gain=gain.shape, angle=angle.shape)
@@ -35,7 +35,7 @@ def rayleigh(gain: Tensor, antennas: int, *, generator: torch.Generator) -> Tens
         >>> td.channels.rayleigh(torch.ones(2, 3).expand(10, 2, 3), 8, generator=torch.Generator()).shape
         torch.Size([10, 2, 8, 3])
     """
-    gain = _gain(gain)
+    gain = checked_gain(gain)
     shape = (*gain.shape[:-1], _checks.count("antennas", antennas), gain.shape[-1])
     return safe_sqrt(gain).unsqueeze(-2) * gaussian(shape, _checks.complex_dtype(gain.dtype), gain.device, generator)
 
@@ -103,10 +103,18 @@ def correlated_rayleigh(covariance: Tensor, *, generator: torch.Generator) -> Te
     return matmul(root, gaussian((*root.shape[:-1], 1), root.dtype, root.device, generator)).squeeze(-1).mT
 
 
-def noisy_estimate(h: Tensor, gain: Values, nmse: float, *, generator: torch.Generator, adc: ADC | None = None) -> CSI:
+def noisy_estimate(
+    h: Tensor,
+    gain: Values,
+    nmse: float,
+    *,
+    generator: torch.Generator,
+    adc: ADC | None = None,
+    ofdm: OFDM | None = None,
+) -> CSI:
     """An MMSE estimate of the Rayleigh channel ``h`` with error variance ``nmse * gain``, without pilots.
 
-    The result carries ``adc``, which has no part in its error.
+    The result carries ``adc``, which has no part in its error. With ``ofdm``, each subcarrier has an error of its own.
 
     Example:
         >>> h = torch.ones(1, 8, 2, dtype=torch.complex64)
@@ -115,7 +123,8 @@ def noisy_estimate(h: Tensor, gain: Values, nmse: float, *, generator: torch.Gen
     """
     if not 0 <= nmse < 1:
         raise ValueError(f"nmse is linear and must lie in [0, 1); got {nmse}")
-    h = _checks.complex_tensor("h", h, "B, M, K")
+    h = channel("h", h, checked_ofdm(ofdm))
     gain = per_link("gain", gain, h)
-    noise = gaussian(h.shape, h.dtype, h.device, generator) * safe_sqrt(nmse * (1 - nmse) * gain).unsqueeze(-2)
-    return CSI((1 - nmse) * h + noise, error_var=nmse * gain, gain=gain, adc=adc)
+    spread = safe_sqrt(nmse * (1 - nmse) * gain).unsqueeze(-2)
+    noise = gaussian(h.shape, h.dtype, h.device, generator) * (spread if ofdm is None else spread.unsqueeze(-4))
+    return CSI((1 - nmse) * h + noise, error_var=nmse * gain, gain=gain, adc=adc, ofdm=ofdm)

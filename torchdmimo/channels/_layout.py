@@ -79,8 +79,10 @@ def _of_stack(label: str, variable: Variable, axes: list[str]) -> tuple[tuple[in
     return grid + element, axes
 
 
-def arrange(label: str, x: Any, variable: Variable, axes: list[str], ue_antenna: int | None) -> Any:
-    """``x`` as ``[draw, rrh, antenna, ue, column]``. Subcarriers count as draws."""
+def arrange(
+    label: str, x: Any, variable: Variable, axes: list[str], ue_antenna: int | None, used: int | None = None
+) -> Any:
+    """``x`` as ``[draw, rrh, antenna, ue, column]``. Subcarriers count as draws; there must be ``used``, if given."""
     found, axes = _of_stack(label, variable, axes) if variable.stacked else (x.shape, axes)
     shape = _fitted(found, axes, variable.matlab)
     if shape is None:
@@ -93,6 +95,11 @@ def arrange(label: str, x: Any, variable: Variable, axes: list[str], ue_antenna:
         raise ValueError(f"{label} is empty: its shape is {list(x.shape)}")
     _check_dims(label, variable, axes)
     size = dict.fromkeys(_ORDER, 1) | dict(zip(axes, shape, strict=True))
+    if used not in (None, size["subcarrier"]):
+        raise ValueError(
+            f"{label} has {size['subcarrier']} subcarriers, but ofdm uses {used}; its subcarriers list the FFT bin of "
+            "each one in the file"
+        )
     order = [axes.index(axis) for axis in _ORDER if axis in axes]
     x = x.reshape(shape).transpose(order).reshape(-1, *(size[axis] for axis in _ORDER[2:]))
     if "complex" in axes and (size["complex"] != 2 or x.dtype.kind == "c"):

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .. import _checks, _files
 from .._files import PathLike
-from ..functional.internal import ADC, CSI, covariances
+from ..functional.internal import ADC, CSI, OFDM, checked_ofdm, covariances
 from . import _choice, _formats, _layout
 
 Paths = PathLike | Sequence[PathLike]
@@ -37,7 +37,13 @@ def _listed(names: Names) -> list[Any]:
 
 
 def _read(
-    path: PathLike, name: str | None, axes: list[str], rrhs: int | None, ue_antenna: int | None, taken: list[str]
+    path: PathLike,
+    name: str | None,
+    axes: list[str],
+    rrhs: int | None,
+    ue_antenna: int | None,
+    taken: list[str],
+    used: int | None,
 ) -> tuple[Any, str]:
     file = _files.existing(path)
     if not isinstance(name, str | None):
@@ -49,7 +55,7 @@ def _read(
         label, variable = f"{listed!r} in {file}", found[listed]
         with _formats.reading(file):
             x = variable.array(label)
-    x = _layout.arrange(label, x, variable, axes, ue_antenna)
+    x = _layout.arrange(label, x, variable, axes, ue_antenna, used)
     return x if rrhs is None else _layout.split(label, x, rrhs, "rrh" in axes or x.shape[1] > 1), listed
 
 
@@ -60,6 +66,7 @@ def _sites(
     rrhs: int | None = None,
     ue_antenna: int | None = None,
     taken: Names = (),
+    used: int | None = None,
 ) -> tuple[Any, list[str]]:
     """One array, or several that are each an RRH, and their names."""
     paths, variables = [path] if isinstance(path, str | os.PathLike) else list(path), _listed(names)
@@ -71,18 +78,23 @@ def _sites(
     if count > 1 and rrhs not in (None, count):
         raise ValueError(f"rrhs={rrhs}, but {count} arrays were given, one for each RRH")
     sources = zip(paths * (count // len(paths)), variables * (count // len(variables)), strict=True)
-    read = [_read(p, name, axes, rrhs if count == 1 else None, ue_antenna, _listed(taken or ())) for p, name in sources]
+    read = [
+        _read(p, name, axes, rrhs if count == 1 else None, ue_antenna, _listed(taken or ()), used)
+        for p, name in sources
+    ]
     arrays = [x for x, _ in read]
     if len({x.shape for x in arrays}) > 1:
         raise ValueError(f"the RRHs' arrays differ in [draw, rrh, antenna, ue]: {[list(x.shape[:4]) for x in arrays]}")
     return arrays[0] if count == 1 else np.concatenate(arrays, 1), list(dict.fromkeys(name for _, name in read))
 
 
-def _errors(path: Paths, variable: Names, layout: str | None, h: Any) -> Any:
+def _errors(path: Paths, variable: Names, layout: str | None, h: Any, wideband: bool) -> Any:
     """Variances ``[draw, rrh, ue]`` or covariances ``[draw, rrh, ue, antenna, antenna]``, for one draw or for each."""
     if layout is None:
         raise ValueError('error_variable needs error_layout, such as "rrh ue" or "antenna antenna rrh ue"')
     axes = _layout.parse(layout, allowed=_layout.ERROR_AXES)
+    if wideband and "subcarrier" in axes:
+        raise ValueError("with ofdm the error is the same on every subcarrier; store their mean, without that axis")
     error, (draws, rrhs, antennas, ues) = _sites(path, variable, axes)[0].transpose(0, 1, 3, 2, 4), h.shape
     block = [antennas] * (("antenna" in axes) + ("column" in axes))
     error = error.reshape(error.shape[: 3 + len(block)])
@@ -144,6 +156,7 @@ def read_channels(
     skip_bad_draws: bool = False,
     error_variable: Names = None,
     error_layout: str | None = None,
+    ofdm: OFDM | None = None,
 ) -> Stored:
     if layout is None:
         file = _files.existing(path if isinstance(path, str | os.PathLike) else path[0])
@@ -152,15 +165,16 @@ def read_channels(
                 f'{file} holds {_choice.listing(held)}; pass a layout that names the axes, such as "antenna ue draw", '
                 f"from: {', '.join(_layout.AXES)}"
             )
-    axes = _layout.parse(layout)
+    used = None if (ofdm := checked_ofdm(ofdm)) is None else len(ofdm.subcarriers)
+    axes = _layout.parse(layout, () if used is None else ("subcarrier",))
     if not {"antenna", "rrh", "ue"} & set(axes):
         raise ValueError(f"layout {layout!r} needs the axis 'antenna', or 'rrh' if each has one antenna")
     if imag_variable is not None and variable is None:
         raise ValueError("imag_variable needs variable, the real part")
-    h, names = _sites(path, variable, axes, rrhs, ue_antenna, error_variable)
+    h, names = _sites(path, variable, axes, rrhs, ue_antenna, error_variable, used)
     h = h[..., 0]
     if imag_variable is not None:
-        imag, imag_names = _sites(path, imag_variable, axes, rrhs, ue_antenna)
+        imag, imag_names = _sites(path, imag_variable, axes, rrhs, ue_antenna, used=used)
         imag, names = imag[..., 0], names + imag_names
         if imag.shape != h.shape or "c" in (h.dtype.kind, imag.dtype.kind):
             raise ValueError(
@@ -180,15 +194,16 @@ def read_channels(
             'pass layout="ue antenna draw" if its rows are UEs, or this layout if they are not',
             stacklevel=3,
         )
-    error = None if error_variable is None else _errors(path, error_variable, error_layout, h)
+    h = h.reshape(-1, used or 1, *h.shape[1:])
+    error = None if error_variable is None else _errors(path, error_variable, error_layout, h[:, 0], used is not None)
     kept, users = _selection("draws", draws, len(h)), _selection("ues", ues, h.shape[-1])
     h = h[..., users][kept]
-    bad = ~np.isfinite(h).all(2)
+    bad = ~np.isfinite(h).all((1, 3))
     if error is not None:
         error = error[kept if len(error) > 1 else [0]][:, :, users]
         bad |= ~np.isfinite(error).all(tuple(range(3, error.ndim)))
     good = _good_draws(path, bad, kept, users, skip_bad_draws)
-    channels = torch.from_numpy(np.ascontiguousarray(h[good]))
+    channels = torch.from_numpy(np.ascontiguousarray(h[good, 0] if used is None else h[good]))
     stored = Stored(channels, None, None, kept[good].tolist(), int((~good).sum()), names)
     if error is not None:
         values = torch.from_numpy(np.ascontiguousarray(error[good] if len(error) > 1 else error))
@@ -210,6 +225,7 @@ def load_channels(
     ues: Sequence[int] | None = None,
     draws: Sequence[int] | None = None,
     skip_bad_draws: bool = False,
+    ofdm: OFDM | None = None,
 ) -> Tensor:
     """Read ``[draws, B, M, K]`` complex channels from a .mat, .npy, .npz, .h5, .nc, .pt or .csv file.
 
@@ -217,8 +233,8 @@ def load_channels(
 
     Args:
         path: a file, or a list with one file per RRH.
-        layout: the file's axes, from ``draw``, ``rrh``, ``antenna`` and ``ue``; also ``subcarrier`` (counted as
-            draws), ``ue_antenna``, and ``complex`` for an axis of real and imaginary parts. For .mat files of
+        layout: the file's axes, from ``draw``, ``rrh``, ``antenna`` and ``ue``; also ``subcarrier``,
+            ``ue_antenna``, and ``complex`` for an axis of real and imaginary parts. For .mat files of
             any version, the order is the one that MATLAB shows. Without ``antenna``, each RRH has one.
         variable: the array's name, or a list with one per RRH. It may be left out if only one can be meant.
             ``H{2}`` and ``site(2).H`` are elements of MATLAB's containers; ``H`` and ``site.H`` are all, as the RRHs.
@@ -227,6 +243,8 @@ def load_channels(
         ue_antenna: which antenna of multi-antenna UEs to take.
         ues, draws: which to take, numbered from 0.
         skip_bad_draws: leave out draws with NaN, infinite or missing values instead of refusing the file.
+        ofdm: keeps the ``subcarrier`` axis, for ``[draws, S, B, M, K]``. Without it, each subcarrier counts as a
+            narrowband draw with ADCs of its own, which no OFDM receiver has.
 
     Example:
         >>> torch.save(torch.ones(8, 10, 3, dtype=torch.complex64), "cell_free.pt")
@@ -235,21 +253,29 @@ def load_channels(
     """
     return read_channels(
         path, layout, variable, rrhs, imag_variable=imag_variable, ue_antenna=ue_antenna, ues=ues, draws=draws,
-        skip_bad_draws=skip_bad_draws,
+        skip_bad_draws=skip_bad_draws, ofdm=ofdm,
     ).h  # fmt: skip
 
 
-def load_csi(path: Paths, *, error_variable: Names, error_layout: str, adc: ADC | None = None, **options: Any) -> CSI:
+def load_csi(
+    path: Paths,
+    *,
+    error_variable: Names,
+    error_layout: str,
+    adc: ADC | None = None,
+    ofdm: OFDM | None = None,
+    **options: Any,
+) -> CSI:
     """Read channel estimates with their linear error variances or covariances, as a :class:`CSI` with one batch axis.
 
     ``error_layout`` names the variances' axes from ``draw``, ``rrh`` and ``ue``. Covariances also have
     ``antenna`` twice, for their rows and then their columns, as in ``"antenna antenna rrh ue"``. The other options are
-    those of :func:`load_channels`, and choose draws and UEs in both arrays alike. The result carries ``adc``.
+    those of :func:`load_channels`, and choose draws and UEs in both arrays alike. It carries ``adc`` and ``ofdm``.
 
     Example:
         >>> torch.save({"H": torch.ones(2, 8, 3, dtype=torch.complex64), "e": torch.ones(3, 2)}, "estimates.pt")
         >>> td.channels.load_csi("estimates.pt", layout="rrh antenna ue", error_variable="e", error_layout="ue rrh")
         CSI(batch=[1], B=2, M=8, K=3, white error, torch.complex64)
     """
-    stored = read_channels(path, error_variable=error_variable, error_layout=error_layout, **options)
-    return CSI(stored.h, stored.error_var, stored.error_cov, adc=adc)
+    stored = read_channels(path, error_variable=error_variable, error_layout=error_layout, ofdm=ofdm, **options)
+    return CSI(stored.h, stored.error_var, stored.error_cov, adc=adc, ofdm=ofdm)

@@ -12,6 +12,7 @@ from .. import _checks
 from .._checks import Values
 from ..kernels import square
 from ._adc import ADC, ONE_BIT, checked_adc
+from ._ofdm import OFDM, checked_ofdm
 
 
 @dataclass(init=False, repr=False, eq=False, match_args=False)
@@ -27,6 +28,8 @@ class CSI:
         error_cov: ``[..., B, K, M, M]`` covariance of a correlated one, instead of ``error_var``.
         gain: ``[..., B, K]`` large-scale gain (the paper's delta); measured from the rest if absent.
         adc: the RRHs' :class:`ADC`; one bit if absent. Whatever takes this CSI obeys it.
+        ofdm: the :class:`OFDM` waveform of a wideband channel ``[..., S, B, M, K]``, whose S is no batch axis. The
+            other fields keep their shapes, and the error has the same statistics on every used subcarrier.
 
     Example:
         >>> csi = td.CSI(torch.ones(10, 2, 8, 3, dtype=torch.complex64), error_var=0.5)
@@ -37,6 +40,7 @@ class CSI:
     # Lightning reads a batch's size from a dataclass's fields. Optional ones would confuse it, so there is only this.
     h: Tensor
     adc = ONE_BIT  # For a pickle that has none.
+    ofdm = cast(OFDM | None, None)
     # ``[..., B, K]`` from a pilot estimator: 0 for a circular error, up to 1 for one in the estimate's amplitude alone.
     _radial = cast(Tensor | None, None)
 
@@ -48,8 +52,10 @@ class CSI:
         gain: Values | None = None,
         *,
         adc: ADC | None = None,
+        ofdm: OFDM | None = None,
     ) -> None:
-        h = _checks.complex_tensor("h", h, "B, M, K")
+        self.ofdm = checked_ofdm(ofdm)
+        h = channel("h", h, ofdm)
         rrhs, antennas, ues = h.shape[-3:]
         if rrhs * antennas * ues == 0:
             raise ValueError(f"h needs at least one RRH, antenna and UE; got shape {list(h.shape)}")
@@ -62,9 +68,18 @@ class CSI:
         _checks.in_range(h=(h, "finite"), error_var=(self.error_var, "non-negative"), gain=(self._gain, "non-negative"))
         self.batch_shape = _checks.batch_shape(**{n: x.shape[:-axes] for n, x, axes in self._fields()})
 
+    @property
+    def _axes(self) -> int:
+        """The channel's axes that are not the batch's."""
+        return 3 if self.ofdm is None else 4
+
+    def _strength(self) -> Tensor:
+        """``[..., B, M, K]`` the mean of ``|h|^2`` over any subcarriers."""
+        return square(self.h) if self.ofdm is None else square(self.h).mean(-4)
+
     def _fields(self) -> list[tuple[str, Tensor, int]]:
         fields = (
-            ("h", self.h, 3),
+            ("h", self.h, self._axes),
             ("error_var", self.error_var, 2),
             ("error_cov", self.error_cov, 4),
             ("gain", self._gain, 2),
@@ -79,7 +94,7 @@ class CSI:
     def _with(self, new: dict[str, Tensor]) -> "CSI":
         out = object.__new__(CSI)
         out.h, out.error_var, out.error_cov = new["h"], new.get("error_var"), new.get("error_cov")
-        out._gain, out._radial, out.adc = new.get("gain"), new.get("radial"), self.adc
+        out._gain, out._radial, out.adc, out.ofdm = new.get("gain"), new.get("radial"), self.adc, self.ofdm
         out.batch_shape = _checks.batch_shape(**{n: x.shape[:-axes] for n, x, axes in out._fields()})
         return out
 
@@ -105,7 +120,7 @@ class CSI:
 
     def _received(self, power: Tensor) -> Tensor:
         """``[..., B, M]`` the input power that this CSI predicts, less the noise."""
-        return (square(self.h) * power[..., None, None, :]).sum(-1) + self._error_power(power)
+        return (self._strength() * power[..., None, None, :]).sum(-1) + self._error_power(power)
 
     def _coarseness(self, antennas: int = 1) -> Tensor | float:
         """Each RRH's distortion over that of one bit, as a column with ``antennas`` rows for each."""
@@ -126,7 +141,7 @@ class CSI:
         """``[..., B, K]`` large-scale gain, as given or else the mean of ``|h|^2`` plus the error variance."""
         if self._gain is not None:
             return self._gain
-        return square(self.h).mean(-2) + self._white_error()
+        return self._strength().mean(-2) + self._white_error()
 
     def __getitem__(self, index: Any) -> "CSI":
         index = index if isinstance(index, tuple) else (index,)
@@ -158,6 +173,7 @@ class CSI:
         )
         rrhs, antennas, ues = self.h.shape[-3:]
         adc = "" if self.adc == ONE_BIT else f", {self.adc}"
+        adc += "" if self.ofdm is None else f", {self.ofdm}"
         return f"CSI(batch={list(self.batch_shape)}, B={rrhs}, M={antennas}, K={ues}, {kind}, {self.h.dtype}{adc})"
 
 
@@ -173,10 +189,18 @@ def stack(items: Sequence[CSI], **_: Any) -> CSI:
         raise ValueError(f"CSIs can be stacked only if they are alike; got {shapes[0]} and {other}")
     if differing := next((item.adc for item in items if item.adc != items[0].adc), None):
         raise ValueError(f"CSIs can be stacked only if their ADCs are alike; got {items[0].adc} and {differing}")
+    if waveforms := [item.ofdm for item in items if item.ofdm != items[0].ofdm]:
+        raise ValueError(f"CSIs can be stacked only if their ofdm is alike; got {items[0].ofdm} and {waveforms[0]}")
     return items[0]._with(default_collate(fields))
 
 
 default_collate_fn_map[CSI] = stack
+
+
+def channel(name: str, h: Any, ofdm: OFDM | None, like: Tensor | None = None) -> Tensor:
+    """A tensor with the axes of a channel."""
+    h = _checks.complex_tensor(name, h, "B, M, K", like)
+    return h if ofdm is None else ofdm._check(name, h, "S, B, M, K")
 
 
 def per_link(name: str, value: Values, h: Tensor) -> Tensor:
@@ -210,8 +234,15 @@ def require_csi(csi: Any, h: Tensor | None = None) -> None:
     """A CSI and, if the true channel ``h`` is given, one of the same network."""
     if not isinstance(csi, CSI):
         raise ValueError(f"csi must be a CSI, as in CSI(h); got {type(csi).__name__}")
-    if h is not None and h.shape[-3:] != csi.h.shape[-3:]:
+    if h is not None and h.shape[-csi._axes :] != csi.h.shape[-csi._axes :]:
         raise ValueError(f"h has shape {list(h.shape)}, which does not match the CSI's {list(csi.h.shape)}")
+
+
+def narrowband(csi: CSI, part: str, remedy: str) -> None:
+    """Refuse a wideband CSI."""
+    require_csi(csi)
+    if csi.ofdm is not None:
+        raise ValueError(f"{part} does not serve OFDM, and this CSI has {csi.ofdm}; {remedy}")
 
 
 def operating_point(
