@@ -5,7 +5,7 @@ from torch import Tensor
 from .. import _checks
 from .._checks import Values
 from ._csi import CSI
-from ._decomposition import Decomposition
+from ._decomposition import decompose
 
 
 def bussgang_gain(csi: CSI, power: Values, noise_power: Values) -> Tensor:
@@ -17,20 +17,21 @@ def bussgang_gain(csi: CSI, power: Values, noise_power: Values) -> Tensor:
         >>> td.functional.bussgang_gain(td.CSI(torch.ones(1, 2, 1, dtype=torch.complex64)), 3.0, 1.0)
         tensor([[0.3989, 0.3989]])
     """
-    return Decomposition(csi, power, noise_power).gain.to(_checks.real_dtype(csi.h))
+    return decompose(csi, power, noise_power).gain.to(_checks.real_dtype(csi.h))
 
 
 def quantized_covariance(csi: CSI, power: Values, noise_power: Values) -> Tensor:
     """``C_r``, ``[..., N, N]``: at one bit, ``(2/pi) (asin Re + j asin Im)`` of the inputs' correlation coefficients.
 
     Antennas are stacked RRH by RRH. This forms the matrix, which :func:`sindr` and the receivers avoid.
+    With OFDM it is that of each subcarrier, ``[..., S, N, N]``, as is :func:`distortion_covariance`.
 
     Example:
         >>> td.functional.quantized_covariance(td.CSI(torch.ones(1, 2, 1, dtype=torch.complex64)), 1.0, 1.0).real
         tensor([[1.0000, 0.3333],
                 [0.3333, 1.0000]])
     """
-    return Decomposition(csi, power, noise_power).dense().matrix().to(csi.h.dtype)
+    return decompose(csi, power, noise_power).dense().matrix().to(csi.h.dtype)
 
 
 def distortion_covariance(csi: CSI, power: Values, noise_power: Values) -> Tensor:
@@ -40,4 +41,4 @@ def distortion_covariance(csi: CSI, power: Values, noise_power: Values) -> Tenso
         >>> td.functional.distortion_covariance(td.CSI(torch.ones(1, 1, 1, dtype=torch.complex64)), 1.0, 1.0)
         tensor([[0.3634+0.j]])
     """
-    return Decomposition(csi, power, noise_power).dense().distortion().to(csi.h.dtype)
+    return decompose(csi, power, noise_power).distortion().to(csi.h.dtype)

@@ -5,6 +5,7 @@ in. The estimation error enters as further noise of each antenna, at the symbols
 """
 
 import math
+import warnings
 from typing import NamedTuple
 
 import torch
@@ -109,20 +110,37 @@ def _cells(parts: Tensor, deviation: Tensor, law: Law) -> Cells:
     return Cells(lower.flatten(-3), upper.flatten(-3))
 
 
-def probit_model(r: Tensor, csi: CSI, power: Values, noise_power: Values) -> tuple[Outputs, Tensor, Tensor]:
+def _real_pairs(samples: Tensor) -> Tensor:
+    return torch.view_as_real(samples.resolve_conj()) * math.sqrt(2)
+
+
+def adc_outputs(samples: Tensor, csi: CSI, power: Tensor, noise: Tensor, disturbance: Tensor, hard: bool) -> Outputs:
+    """From ``samples [..., T, N]``, in units of ``disturbance [..., B, M or 1]``. ``hard`` signs are 1 or -1."""
+    parts = _real_pairs(samples)
+    if not csi.adc._law.one_bit:
+        deviation = ((csi._received(power) + noise.unsqueeze(-1)) / disturbance).sqrt()[..., None, :, :, None]
+        return _cells(parts.unflatten(-2, csi.h.shape[-3:-1]), deviation, csi.adc._law)
+    if hard and parts.numel() and (parts.abs() - 1).abs().max() > 1e-2:
+        warnings.warn("r is no output of 1-bit ADCs, so only its signs count; give the CSI its adc", stacklevel=2)
+    return Signs(parts.flatten(-2).sign() if hard else parts.flatten(-2))
+
+
+def probit_model(
+    r: Tensor, csi: CSI, power: Values, noise_power: Values, hard: bool = False
+) -> tuple[Outputs, Tensor, Tensor]:
     """The outputs ``[..., T, 2N]``, the matrix ``A [..., 2N, 2K]`` and the outputs' values, all of one batch."""
     power, noise, batch = operating_point(csi, power, noise_power)
-    samples, noise = observations(r, csi), noise.unsqueeze(-1)
-    batch, disturbance = _checks.batch_shape(r=samples.shape[:-2], point=batch), noise + csi._error_power(power)
+    samples = observations(r, csi)
+    batch, disturbance = (
+        _checks.batch_shape(r=samples.shape[:-2], point=batch),
+        noise.unsqueeze(-1) + csi._error_power(power),
+    )
     g = (csi.h * (safe_sqrt(2 * power)[..., None, None, :] * disturbance.rsqrt().unsqueeze(-1))).flatten(-3, -2)
     # Rows alternate between real and imaginary parts, as the samples do in memory.
     matrix = torch.stack([torch.cat([g.real, -g.imag], -1), torch.cat([g.imag, g.real], -1)], -2).flatten(-3, -2)
-    parts = (torch.view_as_real(samples.resolve_conj()) * math.sqrt(2)).expand(*batch, -1, -1, -1)
-    rest = matrix.expand(*batch, -1, -1), parts.flatten(-2)
-    if csi.adc._law.one_bit:
-        return Signs(rest[1]), *rest
-    deviation = ((csi._received(power) + noise) / disturbance).sqrt()[..., None, :, :, None]
-    return _cells(parts.unflatten(-2, csi.h.shape[-3:-1]), deviation, csi.adc._law), *rest
+    outputs = adc_outputs(samples := samples.expand(*batch, -1, -1), csi, power, noise, disturbance, hard)
+    values = outputs.signs if isinstance(outputs, Signs) else _real_pairs(samples).flatten(-2)
+    return outputs, matrix.expand(*batch, -1, -1), values
 
 
 def tempered(outputs: Outputs, matrix: Tensor, most: float, coarse: Tensor | float) -> tuple[Outputs, Tensor]:

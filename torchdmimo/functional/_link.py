@@ -13,10 +13,11 @@ from torch import Tensor
 from .. import _checks
 from .._checks import Values
 from ..kernels import eager
-from ._csi import CSI, operating_point, require_csi
+from ._csi import CSI, channel, operating_point, require_csi
+from ._decomposition import are_weights
 from ._qam import checked_order, label_bits, qam_constellation, qam_labels
 from ._random import random_labels
-from ._receivers import unbiased_weights
+from ._receivers import combine, unbiased_weights
 from ._uplink import uplink
 
 # ADC samples held at once.
@@ -88,7 +89,7 @@ def simulate_link(
     csi: CSI,
     power: Values,
     noise_power: Values,
-    receiver: str | Callable[[Tensor, CSI, Tensor, Tensor], Tensor] = "bmmse",
+    receiver: str | Tensor | Callable[[Tensor, CSI, Tensor, Tensor], Tensor] = "bmmse",
     *,
     qam_order: int = 16,
     min_errors: int = 100,
@@ -99,9 +100,12 @@ def simulate_link(
     """Send QAM over the true channel ``h``, through noise, dither and the ADCs of ``csi``, and detect it with ``csi``.
 
     Blocks of bounded size are sent until every UE of every problem has made ``min_errors`` symbol errors
-    or sent ``max_symbols``. ``receiver`` is ``"bmmse"``, ``"bmrc"``, or any
+    or sent ``max_symbols``. ``receiver`` is ``"bmmse"``, ``"bmrc"``, combiner weights, or any
     ``receiver(r, csi, power, noise_power)`` that returns complex estimates ``[..., T, K]``. A module runs in
     evaluation mode, and gets its mode back. Results are on the CPU.
+
+    With OFDM, whole OFDM symbols are sent and each subcarrier's symbol counts, so ``max_symbols`` is rounded up. The
+    intervals widen for errors that come in the same OFDM symbol.
 
     Example:
         >>> h = torch.ones(1, 1, 1, dtype=torch.complex64)  # QPSK at 0 dB: BER = Q(1) = 0.159
@@ -110,7 +114,7 @@ def simulate_link(
         0.16
     """
     power, noise, batch = operating_point(csi, power, noise_power)
-    h, qam_order = _checks.complex_tensor("h", h, "B, M, K").to(csi.h.device), checked_order(qam_order)
+    h, qam_order = channel("h", h, csi.ofdm).to(csi.h.device), checked_order(qam_order)
     require_csi(csi, h)
     min_errors, max_symbols = (
         _checks.count("min_errors", min_errors),
@@ -118,30 +122,40 @@ def simulate_link(
     )
     if not 0 < confidence < 1:
         raise ValueError(f"confidence must lie between 0 and 1; got {confidence}")
-    if isinstance(receiver, type) or not (isinstance(receiver, str) or callable(receiver)):
-        raise ValueError(f"receiver must be a name, a function or an instance of a module; got {receiver!r:.80}")
+    linear = isinstance(receiver, str) or are_weights(receiver)
+    if isinstance(receiver, type) or not (linear or callable(receiver)):
+        raise ValueError(
+            f"receiver must be a name, weights, a function or an instance of a module; got {receiver!r:.80}"
+        )
     if getattr(receiver, "qam_order", qam_order) != qam_order:
         raise ValueError(f"the receiver was made for another constellation than qam_order={qam_order}")
-    batch, ues = _checks.batch_shape(h=h.shape[:-3], csi=batch), h.shape[-1]
+    detect: Any = receiver
+    if linear:  # The weights are found once, not for each block.
+        weights = unbiased_weights(csi, power, noise, detect)
+        batch, detect = weights.shape[: 1 - csi._axes], lambda r, *_: combine(r.flatten(-2).to(weights), weights, csi)
+    batch, ues = _checks.batch_shape(h=h.shape[: -csi._axes], csi=batch), h.shape[-1]
     points, bits = qam_constellation(qam_order, h.dtype, h.device), label_bits(qam_order, h.device)
-    if isinstance(receiver, str):  # The weights are found once, not for each block.
-        weights = unbiased_weights(csi, power, noise, receiver).conj()
-        receiver = lambda r, *_: r.flatten(-2).to(weights) @ weights  # noqa: E731
-    largest = max(1, _BLOCK // max(1, math.prod(batch) * max(h.shape[-3] * h.shape[-2], ues)))
-    counts, sent = torch.zeros(3, *batch, ues, dtype=torch.long, device=h.device), 0
+    # What is sent at once, and is independent of the rest: a symbol, or an OFDM symbol.
+    unit, samples = ((), 1) if csi.ofdm is None else (h.shape[-4:-3], csi.ofdm.fft_size)
+    each = math.prod(unit)
+    largest = max(1, _BLOCK // max(1, math.prod(batch) * samples * max(h.shape[-3] * h.shape[-2], ues)))
+    counts, sent = torch.zeros(4, *batch, ues, dtype=torch.long, device=h.device), 0
     while sent < max_symbols and (sent == 0 or (counts[0] < min_errors).any()):
-        size = min(largest, max_symbols - sent, max(1024, sent))
-        labels = random_labels((*batch, size, ues), qam_order, h.device, generator)
+        size = min(largest, math.ceil(min(max_symbols - sent, max(1024, sent)) / each))
+        labels = random_labels((*batch, size, *unit, ues), qam_order, h.device, generator)
         symbols = points[labels]
         r = uplink(symbols, h, power, noise, generator=generator, csi=csi)
-        with evaluating(receiver):
-            wrong = bits.sum(-1)[_decisions(receiver(r, csi, power, noise), symbols, qam_order) ^ labels]
-        counts += torch.stack([wrong > 0, wrong, wrong * wrong]).sum(-2)
-        sent += size
-    symbol_errors, bit_errors, squares = counts.cpu()
-    cluster = (squares.double() / bit_errors.clamp(min=1)).clamp(min=1)
-    total = sent * bits.shape[-1]
+        with evaluating(detect):
+            wrong = bits.sum(-1)[_decisions(detect(r, csi, power, noise), symbols, qam_order) ^ labels]
+        errors = torch.stack([wrong > 0, wrong]).view(2, *batch, size, each, ues).sum(-2)
+        counts += torch.cat([errors, errors.square()]).sum(-2)
+        sent += size * each
+    errors, squares = counts.cpu().split(2)
+    # How many errors come together, which is how many times their count varies more than that of single ones.
+    cluster = (squares.double() / errors.clamp(min=1) - (errors.double() * each / sent if unit else 0)).clamp(min=1)
+    trials = sent, sent * bits.shape[-1]
     return ErrorRates(
-        sent, symbol_errors, bit_errors, symbol_errors.double() / sent, bit_errors.double() / total,
-        interval(symbol_errors, sent, confidence), interval(bit_errors / cluster, total / cluster, confidence),
+        sent, errors[0], errors[1], errors[0].double() / trials[0], errors[1].double() / trials[1],
+        interval(errors[0] / cluster[0], trials[0] / cluster[0], confidence),
+        interval(errors[1] / cluster[1], trials[1] / cluster[1], confidence),
     )  # fmt: skip

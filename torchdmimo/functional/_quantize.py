@@ -11,6 +11,7 @@ from ..kernels import Law, square
 from . import _staircase
 from ._adc import ADC, checked_adc
 from ._arithmetic import ratio, safe_sqrt
+from ._ofdm import OFDM, checked_ofdm
 from ._random import gaussian
 
 GRADIENTS = ("straight_through", "bussgang", "dither")
@@ -70,6 +71,7 @@ def quantize(
     input_power: Values | None = None,
     generator: torch.Generator | None = None,
     adc: ADC | None = None,
+    ofdm: OFDM | None = None,
 ) -> Tensor:
     """``Q(y + z)``. At one bit that is ``(sgn Re + j sgn Im) / sqrt(2)``, where zero maps to +1.
 
@@ -88,6 +90,7 @@ def quantize(
         input_power: ``[..., B, M]`` mean of ``|y|^2``, for gain control and ``"bussgang"``; measured over T if absent.
         generator: source of ``z``; torch's global one if absent.
         adc: the ADCs; one bit if absent.
+        ofdm: if given, ``y`` is time samples ``[..., T, fft_size, B, M]``.
 
     Example:
         >>> td.functional.quantize(torch.tensor([0j, -3 + 0.1j]))
@@ -97,6 +100,10 @@ def quantize(
     """
     gradient, law = _checks.choice("gradient", gradient, GRADIENTS), checked_adc(adc)._law
     y = _checks.complex_tensor("y", y, "")
+    if (ofdm := checked_ofdm(ofdm)) is not None:
+        samples = ofdm._check("y", y, "T, fft_size, B, M").flatten(-4, -3)
+        r = quantize(samples, noise_power, gradient=gradient, input_power=input_power, generator=generator, adc=adc)
+        return r.unflatten(-3, y.shape[-4:-2])
     measured = (gradient == "bussgang" or not law.one_bit) and input_power is None and y.ndim > 1
     _checks.complex_tensor("y", y, "T, B, M" if measured or law.mixed or noise_power is not None else "")
     checked_adc(adc, y.shape[-2] if y.ndim > 2 else None)

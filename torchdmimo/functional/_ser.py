@@ -14,7 +14,7 @@ from ..kernels import eager, square
 from ._arithmetic import ratio
 from ._blocks import blocks, in_blocks
 from ._conditional import Inputs, inputs
-from ._csi import CSI, operating_point
+from ._csi import CSI, narrowband, operating_point
 from ._decomposition import RECEIVERS
 from ._doubts import CAUSES, doubts
 from ._linear_errors import log_linear, real_weights
@@ -112,6 +112,7 @@ def _assessed(csi: CSI, power: Tensor, noise: Tensor, receiver: str, order: int)
 
 def log_ser(csi: CSI, power: Values, noise_power: Values, receiver: str, qam_order: int) -> Prediction:
     """:func:`predicted_ser` in logarithms, with its doubts in place of a warning."""
+    narrowband(csi, "predicted_ser, and so SERLoss,", "count its errors with simulate_link")
     receiver, order = _checks.choice("receiver", receiver, DETECTORS), checked_order(qam_order)
     power, noise, batch = operating_point(csi, power, noise_power)
     csi, power, noise = csi._expand(batch), power.expand(*batch, -1), noise.expand(*batch, -1)

@@ -1,15 +1,14 @@
 """The signal-to-interference-plus-noise-and-distortion ratio."""
 
 import math
-from typing import Any
 
 from torch import Tensor
 
 from .. import _checks, kernels
 from .._checks import Values
 from ._arithmetic import ratio
-from ._csi import CSI, operating_point
-from ._decomposition import RECEIVERS, Decomposition, engine_point
+from ._csi import CSI, operating_point, require_csi
+from ._decomposition import RECEIVERS, Decomposed, are_weights, checked_receiver, decompose, engine_point
 
 
 def sindr(
@@ -23,27 +22,24 @@ def sindr(
         csi: the channel, or its estimate and error.
         power: ``[..., K]`` transmit powers (the paper's rho).
         noise_power: ``[..., B]`` thermal noise plus dither (the paper's sigma_b squared).
-        receiver: ``"bmmse"``, ``"bmrc"``, or combiner weights ``[..., B, M, K]``.
+        receiver: ``"bmmse"``, ``"bmrc"``, or combiner weights, shaped as the channel is.
         engine: ``"auto"``, or one of ``"fused"`` (CPU), ``"triton"`` (CUDA), ``"tiles"`` (any device) and
             ``"dense"``, which stores N x N matrices and alone has second and forward-mode derivatives.
 
     Returns:
-        ``[..., K]``, linear.
+        ``[..., K]``, linear; with OFDM, ``[..., S, K]``.
 
     Example:
         >>> csi = td.CSI(torch.ones(1, 1, 1, dtype=torch.complex64))
         >>> td.functional.sindr(csi, power=1.0, noise_power=1.0)  # 1 / (pi - 1)
         tensor([0.4669])
     """
-    if isinstance(receiver, list | tuple) or hasattr(receiver, "__array__"):
-        model = Decomposition(csi, power, noise_power, engine)
-        return _quotient(model, _user_weights(receiver, csi, model)).to(_checks.real_dtype(csi.h))
-    receiver = _checks.choice("receiver", receiver, RECEIVERS)
+    require_csi(csi)
+    if are_weights(receiver) or csi.ofdm is not None or kernels.check_engine(engine, csi.h.device) == "dense":
+        model = decompose(csi, power, noise_power, engine)
+        return _quotient(model, checked_receiver(receiver, csi, model)).to(_checks.real_dtype(csi.h))
+    receiver, engine = _checks.choice("receiver", receiver, RECEIVERS), engine.lower()
     power, noise, batch = operating_point(csi, power, noise_power, check=False)
-    engine = kernels.check_engine(engine, csi.h.device)
-    if engine == "dense":
-        model = Decomposition(csi, power, noise, engine)
-        return _quotient(model, model.combiner(receiver)).to(power.dtype)
     return kernels.matrix_free_sindr(engine_point(csi, power, noise, batch), csi.adc._law, engine, receiver == "bmmse")
 
 
@@ -53,25 +49,24 @@ def rate(
     """``log2(1 + SINDR)`` of each UE, ``[..., K]``, in bits per channel use. The arguments are those of :func:`sindr`.
 
     It is achievable with Gaussian symbols and a decoder that takes the distortion as noise. Pilots are not charged.
+    With OFDM it is the mean over the used subcarriers; empty ones and the cyclic prefix are not charged either.
 
     Example:
         >>> td.functional.rate(td.CSI(torch.ones(1, 1, 1, dtype=torch.complex64), adc=td.ADC(float("inf"))), 3.0, 1.0)
         tensor([2.])
     """
-    return sindr(csi, power, noise_power, receiver, engine=engine).log1p() / math.log(2)
+    each = sindr(csi, power, noise_power, receiver, engine=engine).log1p() / math.log(2)
+    return each if csi.ofdm is None else each.mean(-2)
 
 
-def _quotient(model: Decomposition, w: Tensor) -> Tensor:
+def effective_sindr(csi: CSI, power: Values, noise_power: Values, receiver: str | Tensor = "bmmse") -> Tensor:
+    """``[..., K]`` the SINDR or, with OFDM, the one that gives the same rate."""
+    each = sindr(csi, power, noise_power, receiver)
+    return each if csi.ofdm is None else each.log1p().mean(-2).expm1()
+
+
+def _quotient(model: Decomposed, receiver: str | Tensor) -> Tensor:
     """The denominator is a sum of its own terms, since taking the signal from the whole would cancel."""
+    w, disturbance = model.with_output(receiver)
     received = kernels.square(model.channel.mH @ w) * model.power.unsqueeze(-1)
-    disturbance = kernels.inner(w, model.operator().disturbance(w)).squeeze(-2)
-    return ratio(received.diagonal(dim1=-2, dim2=-1), kernels.off_diagonal(received).sum(-2) + disturbance)
-
-
-def _user_weights(given: Any, csi: CSI, model: Decomposition) -> Tensor:
-    weights = _checks.complex_tensor("the weights", given, "B, M, K", model.channel)
-    if weights.shape[-3:] != csi.h.shape[-3:]:
-        raise ValueError(f"the weights have shape {list(weights.shape)}, which does not match h, {list(csi.h.shape)}")
-    _checks.finite("the weights", weights)
-    _checks.batch_shape(weights=weights.shape[:-3], channel=model.batch)
-    return weights.flatten(-3, -2)
+    return ratio(received.diagonal(dim1=-2, dim2=-1), kernels.off_diagonal(received).sum(-2) + disturbance.squeeze(-2))

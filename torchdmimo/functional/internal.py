@@ -3,26 +3,30 @@
 from ._adc import ADC, DISTORTIONS, MOST_BITS, checked_adc
 from ._amplitude import AmplitudeLikelihood, input_variances
 from ._arithmetic import ratio, safe_sqrt
-from ._csi import CSI, covariances, operating_point, per_link, require_csi, stack
+from ._csi import CSI, channel, covariances, narrowband, operating_point, per_link, require_csi, stack
 from ._decomposition import RECEIVERS
 from ._detection import detect, select
 from ._doubts import CAUSES
 from ._jacobian import Evaluator
-from ._likelihood import Signs, probit_model, tempered, to_complex
+from ._likelihood import probit_model, tempered, to_complex
 from ._link import interval
+from ._ofdm import OFDM, checked_ofdm, required_ofdm
 from ._qam import bits_per_symbol, checked_order, levels, spacing
 from ._quantize import GRADIENTS
 from ._random import gaussian, random_labels
 from ._receivers import estimate_symbols
 from ._ser import DETECTORS, log_ser, warn_of
 from ._ser_sample import draw_sample, sampled_log_ser
-from ._sindr import sindr
+from ._sindr import effective_sindr, sindr
+from ._taps import Taps, checked_delays, delay_phases, tap_responses, within_symbol
 from ._units import linear_to_db
 
 __all__ = [
-    "ADC", "CAUSES", "CSI", "DETECTORS", "DISTORTIONS", "GRADIENTS", "MOST_BITS", "RECEIVERS", "AmplitudeLikelihood",
-    "Evaluator", "Signs", "bits_per_symbol", "checked_adc", "checked_order", "covariances", "detect", "draw_sample",
-    "estimate_symbols", "gaussian", "input_variances", "interval", "levels", "linear_to_db", "log_ser",
-    "operating_point", "per_link", "probit_model", "random_labels", "ratio", "require_csi", "safe_sqrt",
-    "sampled_log_ser", "select", "sindr", "spacing", "stack", "tempered", "to_complex", "warn_of",
+    "ADC", "CAUSES", "CSI", "DETECTORS", "DISTORTIONS", "GRADIENTS", "MOST_BITS", "OFDM", "RECEIVERS",
+    "AmplitudeLikelihood", "Evaluator", "Taps", "bits_per_symbol", "channel", "checked_adc", "checked_delays",
+    "checked_ofdm", "checked_order", "covariances", "delay_phases", "detect", "draw_sample", "effective_sindr",
+    "estimate_symbols", "gaussian", "input_variances", "interval", "levels", "linear_to_db", "log_ser", "narrowband",
+    "operating_point", "per_link", "probit_model", "random_labels", "ratio", "require_csi", "required_ofdm",
+    "safe_sqrt", "sampled_log_ser", "select", "sindr", "spacing", "stack", "tap_responses", "tempered", "to_complex",
+    "warn_of", "within_symbol",
 ]  # fmt: skip

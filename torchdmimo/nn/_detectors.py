@@ -1,6 +1,5 @@
 """Detectors that use the probit likelihood of the ADC outputs, and so beat any linear receiver."""
 
-import warnings
 from typing import Any
 
 import torch
@@ -11,13 +10,13 @@ from .._checks import Values
 from ..functional.internal import (
     CSI,
     AmplitudeLikelihood,
-    Signs,
     bits_per_symbol,
     checked_order,
     detect,
     estimate_symbols,
     input_variances,
     levels,
+    narrowband,
     probit_model,
     select,
     spacing,
@@ -64,17 +63,12 @@ class MLDetector(nn.Module):
     @eager
     @torch.no_grad()
     def _detect(self, r: Tensor, csi: CSI, power: Values, noise_power: Values, soft: bool) -> Tensor:
-        outputs, matrix, samples = probit_model(r, csi, power, noise_power)
+        narrowband(csi, "MLDetector", "use OFDMDetector")
+        outputs, matrix, samples = probit_model(r, csi, power, noise_power, hard=True)
         ues = csi.h.shape[-1]
         shape = (*samples.shape[:-1], *((ues, bits_per_symbol(self.qam_order)) if soft else (2 * ues,)))
         if samples.numel() == 0:
             return samples.new_empty(shape)
-        if isinstance(outputs, Signs):
-            if (outputs.signs.abs() - 1).abs().max() > 1e-2:
-                warnings.warn(
-                    "r is no output of 1-bit ADCs, so only its signs count; give the CSI its adc", stacklevel=2
-                )
-            outputs = Signs(samples := samples.sign())
         radial, coarse = input_variances(csi, power, noise_power, matrix), csi._coarseness(2 * csi.h.shape[-2])
 
         def run(channels: Tensor | slice, *further: Tensor, **model: Any) -> Tensor:
@@ -133,6 +127,7 @@ class UnfoldedDetector(Trained):
         self.prior = nn.Parameter(torch.ones(size))
 
     def forward(self, r: Tensor, csi: CSI, power: Values, noise_power: Values) -> Tensor:
+        narrowband(csi, "UnfoldedDetector", "use OFDMDetector")
         model, coarse = probit_model(r, csi, power, noise_power)[:2], csi._coarseness(2 * csi.h.shape[-2])
         self._meet(csi.adc)
         x, (outputs, matrix) = _linear_start(r, csi, power, noise_power), tempered(*model, 30.0, coarse)

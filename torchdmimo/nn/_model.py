@@ -5,14 +5,16 @@ from torch import Tensor, nn
 
 from .. import _checks, functional
 from .._checks import Values
-from ..functional.internal import ADC, CSI, GRADIENTS, RECEIVERS, checked_adc
+from ..functional.internal import ADC, CSI, GRADIENTS, OFDM, RECEIVERS, checked_adc, checked_ofdm
 
 
 class _Converting(nn.Module):
     adc: ADC | None = None  # For a pickle that has none.
+    ofdm: OFDM | None = None
 
-    def __init__(self, gradient: str, adc: ADC | None) -> None:
+    def __init__(self, gradient: str, adc: ADC | None, ofdm: OFDM | None) -> None:
         super().__init__()
+        self.ofdm = checked_ofdm(ofdm)
         self.gradient, self.adc = (
             _checks.choice("gradient", gradient, GRADIENTS),
             None if adc is None else checked_adc(adc),
@@ -27,8 +29,8 @@ class Quantizer(_Converting):
         tensor([0.7071-0.7071j])
     """
 
-    def __init__(self, gradient: str = "straight_through", *, adc: ADC | None = None) -> None:
-        super().__init__(gradient, adc)
+    def __init__(self, gradient: str = "straight_through", *, adc: ADC | None = None, ofdm: OFDM | None = None) -> None:
+        super().__init__(gradient, adc, ofdm)
 
     def forward(
         self,
@@ -38,9 +40,16 @@ class Quantizer(_Converting):
         input_power: Values | None = None,
         generator: torch.Generator | None = None,
         adc: ADC | None = None,
+        ofdm: OFDM | None = None,
     ) -> Tensor:
         return functional.quantize(
-            y, noise_power, gradient=self.gradient, input_power=input_power, generator=generator, adc=adc or self.adc
+            y,
+            noise_power,
+            gradient=self.gradient,
+            input_power=input_power,
+            generator=generator,
+            adc=adc or self.adc,
+            ofdm=ofdm or self.ofdm,
         )
 
 
@@ -53,8 +62,8 @@ class Uplink(_Converting):
         True
     """
 
-    def __init__(self, gradient: str = "dither", *, adc: ADC | None = None) -> None:
-        super().__init__(gradient, adc)
+    def __init__(self, gradient: str = "dither", *, adc: ADC | None = None, ofdm: OFDM | None = None) -> None:
+        super().__init__(gradient, adc, ofdm)
 
     def forward(
         self,
@@ -67,10 +76,11 @@ class Uplink(_Converting):
         adc: ADC | None = None,
         csi: CSI | None = None,
         input_power: Values | None = None,
+        ofdm: OFDM | None = None,
     ) -> Tensor:
         return functional.uplink(
             symbols, h, power, noise_power, gradient=self.gradient, generator=generator, adc=adc or self.adc, csi=csi,
-            input_power=input_power,
+            input_power=input_power, ofdm=ofdm or self.ofdm,
         )  # fmt: skip
 
 

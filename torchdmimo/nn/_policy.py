@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._checks import Values
-from ..functional.internal import CSI, RECEIVERS, operating_point, sindr
+from ..functional.internal import CSI, RECEIVERS, narrowband, operating_point, sindr
 from ..kernels import matmul
 from ._trained import Trained
 
@@ -76,6 +76,7 @@ class PowerPolicy(Trained):
         return fraction, 1 + (coarse * snr * fraction.unsqueeze(-2)).sum(-1) * (0.3 + to_dither.mean(-1)).square()
 
     def forward(self, csi: CSI, max_power: Values, noise_floor: Values) -> tuple[Tensor, Tensor]:
+        narrowband(csi, "PowerPolicy", "use a solver such as max_min_sindr")
         cap, floor, _ = operating_point(csi, max_power, noise_floor, check=False)
         _checks.in_range(max_power=(cap, "non-negative"), noise_floor=(floor, "positive"))
         self._meet(csi.adc)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ... import _checks
 from ..._checks import Values
+from ...functional.internal import narrowband
 from .._objectives.balance import Balance
 from .._problem import Outcome, pick
 from .._solution import Stop
@@ -152,6 +153,7 @@ class BCD:
         return best
 
     def _solve(self, objective: Balance) -> Outcome:
+        narrowband(objective.problem.csi, "method BCD", 'use "auto"')
         problem = objective.problem
         if problem.initial is not None:
             power, noise = problem.initial

@@ -8,7 +8,16 @@ from torch import Tensor
 
 from ... import _checks
 from ..._checks import Values
-from ...functional.internal import CAUSES, CSI, DETECTORS, checked_order, draw_sample, log_ser, sampled_log_ser
+from ...functional.internal import (
+    CAUSES,
+    CSI,
+    DETECTORS,
+    checked_order,
+    draw_sample,
+    log_ser,
+    narrowband,
+    sampled_log_ser,
+)
 from .. import _starts
 from .._auto import Auto
 from .._problem import Problem, on_host
@@ -131,6 +140,7 @@ def min_ser(
     """
     if max_power is None:
         raise ValueError("min_ser needs max_power")
+    narrowband(csi, "min_ser", "use max_min_sindr, max_sum_rate or maximize")
     receiver = _checks.choice("receiver", receiver, DETECTORS)
     make, linear = partial(MinSER, detector=receiver, order=checked_order(qam_order)), receiver.replace("ml", "bmmse")
     return solve(make, csi, max_power, noise_floor, linear, dither, method, initial, writer)
