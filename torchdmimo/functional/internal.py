@@ -7,7 +7,7 @@ from ._csi import CSI, channel, covariances, narrowband, operating_point, per_li
 from ._decomposition import RECEIVERS
 from ._detection import detect, select
 from ._doubts import CAUSES
-from ._jacobian import Evaluator
+from ._jacobian import evaluator
 from ._likelihood import probit_model, tempered, to_complex
 from ._link import interval
 from ._ofdm import OFDM, checked_ofdm, required_ofdm
@@ -23,9 +23,9 @@ from ._units import linear_to_db
 
 __all__ = [
     "ADC", "CAUSES", "CSI", "DETECTORS", "DISTORTIONS", "GRADIENTS", "MOST_BITS", "OFDM", "RECEIVERS",
-    "AmplitudeLikelihood", "Evaluator", "Taps", "bits_per_symbol", "channel", "checked_adc", "checked_delays",
-    "checked_ofdm", "checked_order", "covariances", "delay_phases", "detect", "draw_sample", "effective_sindr",
-    "estimate_symbols", "gaussian", "input_variances", "interval", "levels", "linear_to_db", "log_ser", "narrowband",
+    "AmplitudeLikelihood", "Taps", "bits_per_symbol", "channel", "checked_adc", "checked_delays", "checked_ofdm",
+    "checked_order", "covariances", "delay_phases", "detect", "draw_sample", "effective_sindr", "estimate_symbols",
+    "evaluator", "gaussian", "input_variances", "interval", "levels", "linear_to_db", "log_ser", "narrowband",
     "operating_point", "per_link", "probit_model", "random_labels", "ratio", "require_csi", "required_ofdm",
     "safe_sqrt", "sampled_log_ser", "select", "sindr", "spacing", "stack", "tap_responses", "tempered", "to_complex",
     "warn_of", "within_symbol",

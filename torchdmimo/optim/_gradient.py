@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks, nn
-from ..functional.internal import sindr
+from ..functional.internal import effective_sindr
 from ..nn.internal import FORMS
 from ._objectives.balance import Balance
 from ._problem import Outcome, Problem, on_host, pick
@@ -112,7 +112,7 @@ class Gradient:
             optimizer.zero_grad()
             with torch.enable_grad():
                 power, noise = model.power(), model.dither()
-                values = on_host(sindr(csi, power * served, noise, problem.receiver))
+                values = on_host(effective_sindr(csi, power * served, noise, problem.receiver))
                 # UEs that are not served look well off, so that their multipliers fall to zero.
                 ample = 2 * problem.target + 2 * values.detach().amax(-1, keepdim=True)
                 loss = lagrangian_value(model.loss, power.where(served, 1e-300), values.where(served, ample))

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..functional.internal import CSI, Evaluator
-from ..kernels import square, widest
+from ..functional.internal import CSI, evaluator
+from ..kernels import widest
 from ._progress import Progress, scalars
 
 # With no cap, powers stop where the weakest link is 40 dB into saturation, or the strongest one has an SNR of 120 dB.
@@ -72,10 +72,10 @@ class Problem:
         self.tolerance, self.spare = (3e-6, 2e-5) if csi.h.dtype == torch.complex64 else (1e-8, 1e-7)
         self.floor, self._given_cap, self._given_start = on_host(floor), on_host(cap), initial
         wide = csi.to(widest(csi.h))
-        links = square(wide.h).mean(-2), wide._white_error(), wide.gain, wide.h.real.new_ones(1) * wide._coarseness()
+        links = wide._strength().mean(-2), wide._white_error(), wide.gain, wide.h.real.new_ones(1) * wide._coarseness()
         self._heard, self._error, self.gain, self.coarseness = on_host(torch.stack(torch.broadcast_tensors(*links)))
         self.everyone = torch.arange(len(cap), device="cpu")
-        self.evaluations, self._evaluator = torch.zeros_like(self.everyone), Evaluator(csi, receiver)
+        self.evaluations, self._evaluator = torch.zeros_like(self.everyone), evaluator(csi, receiver)
         self.target = torch.ones_like(self._given_cap)
         self.serve(self.target > 0)
 
@@ -147,7 +147,7 @@ class Problem:
     def evaluate(
         self, index: Tensor, power: Tensor, noise: Tensor, warm: Tensor | None = None, jacobian: bool = False
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """See :class:`Evaluator`."""
+        """See :class:`~torchdmimo.functional._jacobian.Evaluator`."""
         self.evaluations.index_add_(0, index, torch.ones_like(index))
         return self._evaluator(index, power * self.served[index], noise, warm, jacobian)
 

@@ -43,7 +43,7 @@ class Solution:
     Attributes:
         power: ``[..., K]`` transmit powers.
         noise_power: ``[..., B]`` thermal noise plus dither.
-        sindr: ``[..., K]`` evaluated afresh at that point.
+        sindr: ``[..., K]`` evaluated afresh at that point; with OFDM, ``2^rate - 1``.
         feasible: ``[...]`` booleans: every UE meets its target or, where the worst UE counts, is served at all.
             If not, the point is the one that came nearest.
         status: a string, or nested lists of them for a batch. Each starts with ``converged``, ``blocked``,

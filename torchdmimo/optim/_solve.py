@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._checks import Values
-from ..functional.internal import CSI, RECEIVERS, require_csi, sindr
+from ..functional.internal import CSI, RECEIVERS, effective_sindr, require_csi
 from ..kernels import eager
 from ._auto import Auto
 from ._bcd import BCD
@@ -79,7 +79,8 @@ def solve(
     if problems == 0:
         raise ValueError(f"there is no problem to solve: the batch shape is {list(batch)}")
     _checks.fits(f"solving for N = {rrhs * antennas}, K = {ues}", 2000.0 * ues * (rrhs * antennas + ues), csi.h.device)
-    step = max(1, _CHUNK // (max(rrhs * antennas, 64) * ues * (1 if csi.error_cov is None else antennas)))
+    copies = (1 if csi.error_cov is None else antennas) * (1 if csi.ofdm is None else csi.h.shape[-4])
+    step = max(1, _CHUNK // (max(rrhs * antennas, 64) * ues * copies))
     parts: list[tuple[Any, ...]] = []
     progress = Progress(writer, problems)
     with torch.inference_mode(False), torch.no_grad():
@@ -106,7 +107,7 @@ def _unravel(members: Tensor, batch: tuple[int, ...]) -> tuple[Tensor, ...]:
 def _conclude(objective: Objective, outcome: Outcome, cap: Tensor, floor: Tensor) -> tuple[Any, ...]:
     problem, (power, noise) = objective.problem, objective.tidy(outcome.power, outcome.noise)
     power, noise = power.to(cap).minimum(cap), noise.to(floor).maximum(floor)
-    values = sindr(problem.csi, power, noise, problem.receiver).cpu()
+    values = effective_sindr(problem.csi, power, noise, problem.receiver).cpu()
     value, reached, remarks = objective.judge(power, noise, values)
     reached = torch.ones_like(value) if reached is None else reached
     blocked, muted = problem.blocked & objective.needed, problem.muted & objective.needed

@@ -81,7 +81,8 @@ class Objective:
 
     def extra_starts(self) -> int:
         """Small networks have more local optima, and are cheap. In many dimensions a random start finds nothing new."""
-        return min(1 if self.problem.is_wide else 16, 2048 // self.problem.antennas)
+        subcarriers = self.problem.csi.h[0].shape[:-3].numel()
+        return min(1 if self.problem.is_wide else 16, int(2048 / (self.problem.antennas * subcarriers**0.5)))
 
     def neighbours(self, index: Tensor, x: Tensor) -> Tensor | None:
         """``[S, len(index), K + B]`` starts across a ridge from the best points ``x``, if it knows of such."""
