@@ -1,9 +1,10 @@
-"""Glue for Sionna 2. It only moves axes, and never imports Sionna, which reseeds torch when imported.
+"""Glue for Sionna 2. It never imports Sionna, which reseeds torch when imported.
 
 Sionna's receivers are the RRHs and its transmitters the UEs. QAM labels already agree.
 Channels may be tensors, NumPy arrays, or Sionna RT's pairs of real and imaginary parts.
 """
 
+import math
 from typing import Any
 
 import torch
@@ -11,7 +12,8 @@ from torch import Tensor
 
 from . import _checks, functional
 from ._checks import Values
-from .functional.internal import CSI, bits_per_symbol
+from .functional.internal import CSI, OFDM, bits_per_symbol, checked_ofdm, delay_phases, within_symbol
+from .kernels import matmul
 
 __all__ = ["equalize", "from_cir", "from_flat", "from_ofdm", "llr"]
 
@@ -36,28 +38,73 @@ def _links(name: str, values: Any, last: str, ue_antenna: int | None) -> Tensor:
     return x[..., ue_antenna or 0, :, :].movedim((-2, -1), (-5, -4))
 
 
-def from_ofdm(h_freq: Any, ue_antenna: int | None = None) -> Tensor:
+def from_ofdm(h_freq: Any, ue_antenna: int | None = None, *, ofdm: OFDM | None = None) -> Tensor:
     """``[batch, rx, rx_ant, tx, tx_ant, symbol, subcarrier]`` to ``[batch, symbol, subcarrier, B, M, K]``.
 
-    Each subcarrier becomes a narrowband link of its own; the ADCs do not act on an OFDM waveform.
+    ``ofdm`` picks its used subcarriers from Sionna's grid of ``fft_size``, whose middle one is the carrier. Give it to
+    the :class:`CSI` too: without it, each subcarrier is a narrowband link with ADCs of its own.
     Sionna RT's ``paths.cfr()`` has no batch axis, and then neither has the result.
 
     Example:
         >>> td.sionna.from_ofdm(torch.ones(5, 2, 8, 3, 1, 14, 12, dtype=torch.complex64)).shape
         torch.Size([5, 14, 12, 2, 8, 3])
     """
-    return _links("h_freq", h_freq, "num_ofdm_symbols, fft_size", ue_antenna)
+    h = _links("h_freq", h_freq, "num_ofdm_symbols, fft_size", ue_antenna)
+    if (ofdm := checked_ofdm(ofdm)) is None:
+        return h
+    if h.shape[-4] == ofdm.fft_size:
+        return h.index_select(-4, (ofdm._band.places(h) + ofdm.fft_size // 2) % ofdm.fft_size)
+    if h.shape[-4] != len(ofdm.subcarriers):
+        raise ValueError(f"h_freq has {h.shape[-4]} subcarriers: neither all those of {ofdm} nor the used ones")
+    return h
 
 
-def from_cir(a: Any, ue_antenna: int | None = None) -> Tensor:
+def _delays(tau: Any, paths: Tensor, ue_antenna: int | None) -> Tensor:
+    """``[..., path, B, M or 1, K]``, in seconds, to go with ``paths [..., path, time, B, M, K]``."""
+    delays = given = _checks.real_tensor("tau", tau, paths)
+    if delays.ndim == paths.ndim - 2:
+        delays = delays[..., :, None, :, None, :]
+    if delays.ndim == paths.ndim:
+        delays = delays[..., min(ue_antenna or 0, delays.shape[-2] - 1), :].movedim(-1, -4)
+    wanted = paths.select(-4, 0).shape
+    if delays.ndim != len(wanted) or delays.shape not in (wanted, (*wanted[:-2], 1, wanted[-1])):
+        axes = "[batch, rx, tx, path] or [batch, rx, rx_ant, tx, tx_ant, path]"
+        raise ValueError(f"tau must have shape {axes} to go with a; got {list(given.shape)}")
+    _checks.finite("tau", delays)
+    return delays
+
+
+def from_cir(
+    a: Any,
+    ue_antenna: int | None = None,
+    *,
+    tau: Any = None,
+    ofdm: OFDM | None = None,
+    subcarrier_spacing: float | None = None,
+) -> Tensor:
     """Path coefficients ``[batch, rx, rx_ant, tx, tx_ant, path, time]`` to the narrowband channel at the
     carrier, ``[batch, time, B, M, K]``. Sionna RT's ``paths.cir()[0]`` has no batch axis, nor has its result.
+
+    With the delays ``tau``, in seconds, ``ofdm`` and its ``subcarrier_spacing`` in Hz, it is the wideband channel
+    ``[batch, time, S, B, M, K]``.
 
     Example:
         >>> td.sionna.from_cir(torch.ones(5, 2, 8, 3, 1, 24, 1, dtype=torch.complex64)).shape
         torch.Size([5, 1, 2, 8, 3])
     """
-    return _links("a", a, "num_paths, num_time_steps", ue_antenna).sum(-5)
+    paths = _links("a", a, "num_paths, num_time_steps", ue_antenna)
+    if tau is None and ofdm is None and subcarrier_spacing is None:
+        return paths.sum(-5)
+    if tau is None or (ofdm := checked_ofdm(ofdm)) is None or subcarrier_spacing is None:
+        raise ValueError("a wideband channel needs all of tau, ofdm and subcarrier_spacing")
+    if not 0 < subcarrier_spacing < math.inf:
+        raise ValueError(f"subcarrier_spacing must be positive, in Hz; got {subcarrier_spacing}")
+    delays = _delays(tau, paths, ue_antenna) * (float(subcarrier_spacing) * ofdm.fft_size)
+    # Paths that do not exist are padded with zeros, at any delay.
+    if (real := _checks.readable(delays.abs() * (paths != 0).any(-4))) is not None:
+        within_symbol(float(real.max()), ofdm)
+    phases = delay_phases(delays.movedim(-4, -1), ofdm).to(paths.dtype)
+    return matmul(paths.movedim((-4, -5), (-2, -1)), phases).movedim((-2, -1), (-5, -4))
 
 
 def from_flat(h: Any, rrhs: int = 1) -> Tensor:
@@ -73,17 +120,26 @@ def from_flat(h: Any, rrhs: int = 1) -> Tensor:
     return h.unflatten(-2, (rrhs, -1))
 
 
+def _equalized(r: Tensor, csi: CSI, power: Values, noise_power: Values, receiver: str) -> tuple[Tensor, Tensor]:
+    """The estimates and the SINDR of each, ``[..., symbols, K]``."""
+    estimates = functional.estimate_symbols(r, csi, power, noise_power, receiver)
+    sindr = functional.sindr(csi, power, noise_power, receiver).unsqueeze(1 - csi._axes).expand(estimates.shape)
+    return estimates.flatten(1 - csi._axes, -2), sindr.flatten(1 - csi._axes, -2)
+
+
 def equalize(r: Tensor, csi: CSI, power: Values, noise_power: Values, receiver: str = "bmmse") -> tuple[Tensor, Tensor]:
     """``(x_hat, no_eff)`` as Sionna's equalisers give them, ``[..., K, 1, T]``, with ``no_eff = 1 / SINDR``.
+
+    With OFDM the last axis is ``T * S``, symbol by symbol, as in a resource grid.
 
     Example:
         >>> csi = td.CSI(torch.ones(1, 1, 1, dtype=torch.complex64))
         >>> td.sionna.equalize(torch.ones(2, 1, 1, dtype=torch.complex64), csi, 1.0, 1.0)[1]
         tensor([[[2.1416, 2.1416]]])
     """
-    x_hat = functional.estimate_symbols(r, csi, power, noise_power, receiver).mT.unsqueeze(-2)
-    sindr = functional.sindr(csi, power, noise_power, receiver).clamp(min=torch.finfo(torch.float32).tiny ** 0.5)
-    return x_hat, sindr.reciprocal()[..., None, None].expand(x_hat.shape)
+    estimates, sindr = _equalized(r, csi, power, noise_power, receiver)
+    no_eff = sindr.clamp(min=torch.finfo(torch.float32).tiny ** 0.5).reciprocal()
+    return estimates.mT.unsqueeze(-2), no_eff.mT.unsqueeze(-2)
 
 
 def llr(
@@ -91,7 +147,8 @@ def llr(
 ) -> Tensor:
     """LLRs ``ln P(1) / P(0)`` as Sionna's decoders take them, ``[..., K, 1, T * bits]``.
 
-    ``receiver`` is ``"bmmse"``, ``"bmrc"`` or an :class:`~torchdmimo.nn.MLDetector`.
+    ``receiver`` is ``"bmmse"``, ``"bmrc"``, an :class:`~torchdmimo.nn.MLDetector` or an
+    :class:`~torchdmimo.nn.OFDMDetector`. With OFDM the last axis is ``T * S * bits``.
 
     Example:
         >>> csi = td.CSI(torch.ones(1, 8, 3, dtype=torch.complex64))
@@ -99,15 +156,19 @@ def llr(
         torch.Size([3, 1, 40])
     """
     if isinstance(receiver, str):
-        estimates = functional.estimate_symbols(r, csi, power, noise_power, receiver)
-        values = functional.qam_llr(estimates, functional.sindr(csi, power, noise_power, receiver), qam_order)
+        estimates, sindr = _equalized(r, csi, power, noise_power, receiver)
+        values = functional.qam_llr(estimates.unsqueeze(-2), sindr, qam_order).squeeze(-3)
     elif hasattr(receiver, "llr") and getattr(receiver, "qam_order", None) == qam_order:
         r = _checks.complex_tensor("r", r, "T, B, M")
         values = _checks.real_tensor("the receiver's LLRs", receiver.llr(r, csi, power, noise_power))
-        if values.shape[-3:] != (shape := (r.shape[-3], csi.h.shape[-1], bits_per_symbol(qam_order))):
-            raise ValueError(f"the receiver's LLRs must end in [T, K, bits] = {list(shape)}; got {list(values.shape)}")
+        axes, names = csi._axes, "T, K, bits" if csi.ofdm is None else "T, S, K, bits"
+        shape = (r.shape[-axes], *csi.h.shape[-axes:-3], csi.h.shape[-1], bits_per_symbol(qam_order))
+        if values.shape[-axes:] != shape:
+            raise ValueError(f"the receiver's LLRs must end in [{names}] = {list(shape)}; got {list(values.shape)}")
+        values = values.flatten(-axes, -3)
     else:
         raise ValueError(
-            f'receiver must be "bmmse", "bmrc" or an MLDetector of qam_order={qam_order}; got {receiver!r}'
+            f'receiver must be "bmmse", "bmrc", or an OFDMDetector or an MLDetector of qam_order={qam_order}; '
+            f"got {receiver!r}"
         )
     return values.transpose(-3, -2).flatten(-2).unsqueeze(-2)
