@@ -10,11 +10,30 @@ from torch import Tensor
 from .. import _checks
 from .._checks import Values
 from ..kernels import Law, dense, eager, inner, matmul, square, widest
+from . import _tap_estimation
 from ._adc import ADC, checked_adc
 from ._arithmetic import safe_sqrt
 from ._csi import CSI, covariances, operating_point, per_link
 from ._error_shape import radial_excess
+from ._ofdm import OFDM, checked_ofdm
+from ._taps import Taps, tap_responses
 from ._uplink import uplink
+
+
+class _Unset(int):
+    """A default that depends on the waveform."""
+
+
+# The paper's number of pilots, and that of OFDM symbols, each of which has many samples.
+_PILOTS, _OFDM_PILOTS = _Unset(128), 4
+
+
+def _responses(ofdm: OFDM | None, taps: Taps | None, delays: Values | None, like: Tensor) -> Tensor:
+    if (ofdm := checked_ofdm(ofdm)) is not None:
+        return tap_responses(taps, delays, ofdm, like)
+    if taps is not None or delays is not None:
+        raise ValueError("taps and delays describe a wideband channel, and need ofdm")
+    return like
 
 
 def dft_pilots(
@@ -64,7 +83,15 @@ def _estimator(
 
 
 def estimation_error_var(
-    pilots: Tensor, gain: Values, power: Values, noise_power: Values, *, adc: ADC | None = None
+    pilots: Tensor,
+    gain: Values,
+    power: Values,
+    noise_power: Values,
+    *,
+    adc: ADC | None = None,
+    ofdm: OFDM | None = None,
+    taps: Taps | None = None,
+    delays: Values | None = None,
 ) -> Tensor:
     """Error variance ``[..., B, K]`` of the Bussgang LMMSE estimate of an uncorrelated Rayleigh channel.
 
@@ -75,18 +102,34 @@ def estimation_error_var(
         noise_power: ``[..., B]`` noise plus dither during the pilots.
         adc: the ADCs; one bit if absent. The channel is not yet known, so gain control follows the large-scale
             gain: each pilot's predicted power is ``sum_k gain_k power_k |pilot_k|^2`` plus the noise.
+        ofdm: the waveform of pilots ``[T, S, K]``. The error is then the mean over the subcarriers, and gain control
+            holds still at ``sum_k gain_k power_k`` plus the noise.
+        taps, delays: with ``ofdm``, the power-delay profile, as for :func:`torchdmimo.channels.tapped_delay`.
 
     Example:
         >>> td.functional.estimation_error_var(td.functional.dft_pilots(32, 4), torch.ones(1, 4), 1.0, 1.0).mean()
         tensor(0.1479)
     """
+    pilots = _checks.complex_tensor("pilots", pilots, "T, K")
+    responses = _responses(ofdm, taps, delays, pilots)
+    if ofdm is not None:
+        return _tap_estimation.estimator(pilots, gain, power, noise_power, adc, ofdm, responses).error
     return _estimator(pilots, gain, power, noise_power, adc)[1]
 
 
 def estimate_channel(
-    r: Tensor, pilots: Tensor, gain: Values, power: Values, noise_power: Values, *, adc: ADC | None = None
+    r: Tensor,
+    pilots: Tensor,
+    gain: Values,
+    power: Values,
+    noise_power: Values,
+    *,
+    adc: ADC | None = None,
+    ofdm: OFDM | None = None,
+    taps: Taps | None = None,
+    delays: Values | None = None,
 ) -> CSI:
-    """The Bussgang LMMSE estimate from received pilots ``r [..., T, B, M]``, with its error variance.
+    """The Bussgang LMMSE estimate from received pilots ``r [..., T, (fft_size,) B, M]``, with its error variance.
 
     The other arguments are those of :func:`estimation_error_var`. Above one bit, ``r`` must come from that gain
     control: for pilots of unit modulus, pass :func:`uplink` ``input_power=(gain * power).sum(-1, keepdim=True)``.
@@ -98,9 +141,15 @@ def estimate_channel(
     """
     r = _checks.complex_tensor("r", r, "T, B, M")
     pilots = _checks.complex_tensor("pilots", pilots, "T, K", r)
-    if pilots.shape[-2] != r.shape[-3]:
+    responses, axis = _responses(ofdm, taps, delays, r), -2 if ofdm is None else -3
+    if ofdm is not None:
+        r, pilots = ofdm._check("r", r, "T, fft_size, B, M"), ofdm._check("pilots", pilots, "T, S, K")
+    if pilots.shape[axis] != r.shape[axis - 1]:
         raise ValueError(f"r [..., T, B, M] and pilots [T, K] differ in T: {list(r.shape)} and {list(pilots.shape)}")
     gain = _checks.real_tensor("gain", gain, r, B=r.shape[-2], K=pilots.shape[-1])
+    if ofdm is not None:
+        found = _tap_estimation.estimator(pilots, gain, power, noise_power, adc, ofdm, responses)
+        return _tap_estimation.estimate(r, found, adc, ofdm, responses)
     weights, error, gain = _estimator(pilots, gain, power, noise_power, adc)
     csi = CSI(matmul(r.movedim(-3, -1), weights.conj()), error_var=error, gain=gain, adc=adc)
     power, noise, _ = operating_point(csi, power, noise_power, check=False)
@@ -156,12 +205,15 @@ def acquire_csi(
     power: Values,
     noise_floor: Values,
     *,
-    pilot_length: int = 128,
+    pilot_length: int = _PILOTS,
     simultaneous: bool = False,
     dither: bool = True,
     covariance: Tensor | None = None,
     generator: torch.Generator | None = None,
     adc: ADC | None = None,
+    ofdm: OFDM | None = None,
+    taps: Taps | None = None,
+    delays: Values | None = None,
 ) -> CSI:
     """Send DFT pilots over the true channel ``h`` and through the ADCs, and return the estimate.
 
@@ -174,19 +226,28 @@ def acquire_csi(
         dither: whether the RRHs dither during the pilots.
         covariance: ``[..., B, K, M, M]`` covariance of a correlated channel. The result then has ``error_cov``.
         adc: the ADCs, which the result carries too; one bit if absent.
+        ofdm: the waveform. The pilots are then ``pilot_length`` OFDM symbols with a flat envelope, by default 4.
+        taps, delays: with ``ofdm``, the power-delay profile, as for :func:`torchdmimo.channels.tapped_delay`.
 
     Example:
         >>> h = torch.randn(1, 8, 2, dtype=torch.complex64)
         >>> td.functional.acquire_csi(h, gain=1.0, power=10.0, noise_floor=1.0).error_var.round(decimals=3)
         tensor([[0.0410, 0.0410]])
     """
-    truth = CSI(h, adc=adc)
+    truth = CSI(h, adc=adc, ofdm=ofdm)
     h, (power, floor, _) = truth.h, operating_point(truth, power, noise_floor)
     gain = per_link("gain", gain, h)
     covariance = None if covariance is None else covariances("covariance", covariance, h)
-    pilot_length = _checks.count("pilot_length", pilot_length)
+    pilot_length = _checks.count("pilot_length", _OFDM_PILOTS if ofdm and pilot_length is _PILOTS else pilot_length)
+    groups = [slice(None)] if simultaneous else [slice(k, k + 1) for k in range(h.shape[-1])]
+    responses = _responses(ofdm, taps, delays, h)
+    if ofdm is not None and covariance is not None:
+        raise ValueError("covariance does not serve OFDM: the taps are estimated at each antenna on its own")
+    if ofdm is not None:
+        sending = truth, gain, power, floor, groups, pilot_length, dither
+        return _tap_estimation.acquire(*sending, ofdm, responses, generator)
     estimates, errors, radial, law = [], [], [], truth.adc._law
-    for ues in [slice(None)] if simultaneous else [slice(k, k + 1) for k in range(h.shape[-1])]:
+    for ues in groups:
         p, g = power[..., ues], gain[..., ues]
         pilots, noise = _pilots(pilot_length, p.shape[-1], h.dtype, h.device), floor
         received = (g * p.unsqueeze(-2)).sum(-1, keepdim=True)
