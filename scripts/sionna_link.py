@@ -1,5 +1,6 @@
 """A 3GPP urban microcell and the 5G LDPC code, both from Sionna, through 1-bit ADCs and our receivers.
 
+With --wideband the UEs send OFDM, and the ADCs act on its time samples.
 Needs the extra: pip install ".[sionna]"
 """
 
@@ -16,10 +17,12 @@ from sionna.phy.mapping import Mapper
 import torchdmimo as td
 
 CARRIER, UES, INFORMATION, CODED = 28e9, 4, 500, 1000
+# A codeword of 16-QAM fills five symbols. The band is 12 MHz wide, and the channel's delays span a few samples.
+OFDM, SPACING = td.OFDM(64, range(-25, 25)), 240e3
 
 
-def umi_channels(drops: int, generator: torch.Generator) -> torch.Tensor:
-    """``[drops, 4, 16, UES]``: 4 x 4 panels on the corners of a 100 m square, facing its centre."""
+def umi_channels(drops: int, generator: torch.Generator, wideband: bool) -> torch.Tensor:
+    """``[drops, (S,) 4, 16, UES]``: 4 x 4 panels on the corners of a 100 m square, facing its centre."""
 
     def panel(side: int, pattern: str) -> PanelArray:
         return PanelArray(side, side, "single", "V", pattern, CARRIER)
@@ -31,23 +34,30 @@ def umi_channels(drops: int, generator: torch.Generator) -> torch.Tensor:
     facing[..., 0] = torch.tensor([1, 3, -1, -3]) * math.pi / 4
     still, indoor = torch.zeros_like(ues), torch.zeros(drops, UES, dtype=torch.bool)
     model.set_topology(ues, rrhs.contiguous(), still, facing, still, indoor)
-    return td.sionna.from_cir(model(1, 1e6)[0])[:, 0]
+    a, tau = model(1, 1e6)
+    if wideband:
+        return td.sionna.from_cir(a, tau=tau, ofdm=OFDM, subcarrier_spacing=SPACING)[:, 0]
+    return td.sionna.from_cir(a)[:, 0]
 
 
-def run(drops: int = 32, seed: int = 0) -> dict[str, tuple[int, int, int]]:
+def run(drops: int = 32, seed: int = 0, wideband: bool = False) -> dict[str, tuple[int, int, int]]:
     """For each receiver: wrong bits before decoding, wrong bits after it, and wrong codewords."""
     sionna.phy.config.seed = seed
     generator = torch.Generator().manual_seed(seed)
-    h = umi_channels(drops, generator)
-    csi = td.CSI(h)
+    h = umi_channels(drops, generator, wideband)
+    csi = td.CSI(h, ofdm=OFDM if wideband else None)
     best = td.max_min_sindr(csi, td.db_to_linear(23.0), td.db_to_linear(-95.0))
 
     encoder = LDPC5GEncoder(INFORMATION, CODED)
     bits = torch.randint(2, (drops, UES, 1, INFORMATION), generator=generator).to(h.real)
     coded = encoder(bits)
-    r = td.functional.uplink(Mapper("qam", 4)(coded)[:, :, 0].mT, h, best.power, best.noise_power, generator=generator)
+    symbols = Mapper("qam", 4)(coded)[:, :, 0].mT
+    if wideband:
+        symbols = symbols.unflatten(1, (-1, len(OFDM.subcarriers)))
+    r = td.functional.uplink(symbols, h, best.power, best.noise_power, generator=generator, csi=csi)
 
-    receivers: dict[str, Any] = {"BMRC": "bmrc", "BMMSE": "bmmse", "ML": td.nn.MLDetector(16)}
+    receivers: dict[str, Any] = {"BMRC": "bmrc", "BMMSE": "bmmse"}
+    receivers |= {"Likelihood": td.nn.OFDMDetector(16)} if wideband else {"ML": td.nn.MLDetector(16)}
     decoder, counts = LDPC5GDecoder(encoder), {}
     for name, receiver in receivers.items():
         llr = td.sionna.llr(r, csi, best.power, best.noise_power, receiver)
@@ -59,10 +69,11 @@ def run(drops: int = 32, seed: int = 0) -> dict[str, tuple[int, int, int]]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--drops", type=int, default=32)
-    drops = parser.parse_args().drops
-    words = drops * UES
-    for name, (raw, decoded, lost) in run(drops).items():
+    parser.add_argument("--wideband", action="store_true")
+    options = parser.parse_args()
+    words = options.drops * UES
+    for name, (raw, decoded, lost) in run(options.drops, wideband=options.wideband).items():
         print(
-            f"{name:6} uncoded BER {raw / (words * CODED):.4f}, coded BER {decoded / (words * INFORMATION):.4f}, "
+            f"{name:10} uncoded BER {raw / (words * CODED):.4f}, coded BER {decoded / (words * INFORMATION):.4f}, "
             f"{lost} of {words} codewords lost"
         )

@@ -35,7 +35,8 @@ def _inputs():
         "noise": noise, "symbols": symbols, "y": normal(6, 2, 53), "weights": normal(2, 53, 3),
         "r": F.uplink(symbols, csi.h, power, noise, generator=seeded(3)), "pilots": F.dft_pilots(6, 3),
         "sites": channels.rrh_grid(2), "users": channels.circle_cluster(3), "angle": normal(2, 3).real.clone(),
-        "paths": normal(1, 2, 4, 3, 1, 2, 5),
+        "paths": normal(1, 2, 4, 3, 1, 2, 5), "tau": normal(1, 2, 3, 2).abs(), "wide": normal(4, 2, 7, 3),
+        "wide_cov": 0.02 * root[:, :, :7] @ root[:, :, :7].mH, "grid": symbols[:4].repeat(2, 1, 1),
     }  # fmt: skip
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
@@ -107,7 +108,40 @@ def _with_adc(adc):
     }
 
 
-CALLS = {name: call for engine in ENGINES for name, call in _on_engine(engine).items()}
+OFDM = td.OFDM(6, [-2, -1, 1, 2])
+
+
+def wideband(x, adc=None, error="error_var"):
+    """With N = 14, where it iterates."""
+    statistics = x.error_var if error == "error_var" else x.wide_cov
+    return td.CSI(x.wide, **{error: statistics}, adc=adc, ofdm=OFDM), x.power, x.noise
+
+
+def _wideband_link(x):
+    csi = wideband(x)[0]
+    r = F.uplink(x.grid, x.wide, x.power, x.noise, generator=x.rng, csi=csi)
+    return r, td.sionna.llr(r, csi, x.power, x.noise), nn.OFDMDetector(4, steps=3).llr(r, csi, x.power, x.noise)
+
+
+def _wideband_paths(x):
+    return td.sionna.from_cir(x.paths, tau=x.tau, ofdm=OFDM, subcarrier_spacing=0.1)
+
+
+WIDEBAND = {
+    "OFDM": lambda x: [
+        F.rate(*wideband(x), receiver, engine=e) for receiver, e in (("bmmse", "auto"), ("bmrc", "tiles"))
+    ],
+    "functional.combiner_weights ofdm": lambda x: F.combiner_weights(*wideband(x, td.ADC([3, 1]), "error_cov")),
+    "functional.acquire_csi ofdm": lambda x: fields(
+        F.acquire_csi(x.wide, x.gain, x.power, x.noise, ofdm=OFDM, taps=4, generator=x.rng, adc=td.ADC(2))
+    ),
+    "max_min_sindr ofdm": lambda x: td.max_min_sindr(*wideband(x), "bmrc", False, optim.Auto(0)).value,
+    "nn.OFDMDetector": _wideband_link,
+    "channels.frequency_response": lambda x: channels.frequency_response(x.wide, OFDM, [0.3, 1, 2, 4]),
+    "channels.tapped_delay": lambda x: channels.tapped_delay(x.gain, 2, OFDM, x.power, generator=x.rng),
+    "sionna.from_cir ofdm": _wideband_paths,
+}
+CALLS = WIDEBAND | {name: call for engine in ENGINES for name, call in _on_engine(engine).items()}
 CALLS |= (
     _with_adc(td.ADC(3))
     | _with_adc(td.ADC([2, math.inf]))

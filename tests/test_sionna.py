@@ -50,9 +50,33 @@ def test_the_ray_tracers_arrays_have_no_batch_axis(convert):
         convert(a[..., 0], 1)
 
 
+@pytest.mark.parametrize("size", [12, 13])
+@pytest.mark.parametrize("delays", [(2, 3, 4, 6), (2, 3, 5, 4, 2, 6), (3, 4, 6)], ids=["links", "antennas", "no batch"])
+def test_paths_with_delays_give_sionnas_frequency_response(size, delays):
+    a, tau, ofdm = (
+        torch.randn(2, 3, 5, 4, 2, 6, 2, dtype=torch.cdouble),
+        1e-5 * torch.rand(delays).double(),
+        td.OFDM(size, [5, -6, 11]),
+    )
+    frequencies = phy.channel.subcarrier_frequencies(size, 3e4, precision="double")
+    h_freq = phy.channel.cir_to_ofdm_channel(frequencies, a, tau if tau.ndim > 3 else tau.expand(2, -1, -1, -1))
+    a, h_freq = (a, h_freq) if tau.ndim > 3 else (a[0], h_freq[0])
+    found = td.sionna.from_cir(a, 1, tau=tau, ofdm=ofdm, subcarrier_spacing=3e4)
+    assert found.shape[-5:] == (2, 3, 3, 5, 4)
+    close(found, td.sionna.from_ofdm(h_freq, 1, ofdm=ofdm), 1e-9)
+
+
 def test_a_3gpp_channel_and_the_ldpc_code():
     import sionna_link
 
     counts = sionna_link.run(drops=4)
     assert counts["ML"][0] < counts["BMMSE"][0] < counts["BMRC"][0]
     assert all(counts[name][1] < counts[name][0] / 10 for name in ("BMMSE", "ML"))
+
+
+def test_a_wideband_3gpp_channel_and_the_ldpc_code():
+    import sionna_link
+
+    counts = sionna_link.run(drops=2, wideband=True)
+    assert counts["Likelihood"][0] < counts["BMMSE"][0] < counts["BMRC"][0]
+    assert all(counts[name][1] <= counts[name][0] / 10 for name in ("BMMSE", "Likelihood"))

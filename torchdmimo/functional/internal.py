@@ -3,6 +3,7 @@
 from ._adc import ADC, DISTORTIONS, MOST_BITS, checked_adc
 from ._amplitude import AmplitudeLikelihood, input_variances
 from ._arithmetic import ratio, safe_sqrt
+from ._ascent import Beliefs, ofdm_beliefs
 from ._csi import CSI, channel, covariances, narrowband, operating_point, per_link, require_csi, stack
 from ._decomposition import RECEIVERS
 from ._detection import detect, select
@@ -23,10 +24,10 @@ from ._units import linear_to_db
 
 __all__ = [
     "ADC", "CAUSES", "CSI", "DETECTORS", "DISTORTIONS", "GRADIENTS", "MOST_BITS", "OFDM", "RECEIVERS",
-    "AmplitudeLikelihood", "Taps", "bits_per_symbol", "channel", "checked_adc", "checked_delays", "checked_ofdm",
-    "checked_order", "covariances", "delay_phases", "detect", "draw_sample", "effective_sindr", "estimate_symbols",
-    "evaluator", "gaussian", "input_variances", "interval", "levels", "linear_to_db", "log_ser", "narrowband",
-    "operating_point", "per_link", "probit_model", "random_labels", "ratio", "require_csi", "required_ofdm",
-    "safe_sqrt", "sampled_log_ser", "select", "sindr", "spacing", "stack", "tap_responses", "tempered", "to_complex",
-    "warn_of", "within_symbol",
+    "AmplitudeLikelihood", "Beliefs", "Taps", "bits_per_symbol", "channel", "checked_adc", "checked_delays",
+    "checked_ofdm", "checked_order", "covariances", "delay_phases", "detect", "draw_sample", "effective_sindr",
+    "estimate_symbols", "evaluator", "gaussian", "input_variances", "interval", "levels", "linear_to_db", "log_ser",
+    "narrowband", "ofdm_beliefs", "operating_point", "per_link", "probit_model", "random_labels", "ratio",
+    "require_csi", "required_ofdm", "safe_sqrt", "sampled_log_ser", "select", "sindr", "spacing", "stack",
+    "tap_responses", "tempered", "to_complex", "warn_of", "within_symbol",
 ]  # fmt: skip
