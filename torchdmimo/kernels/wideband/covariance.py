@@ -43,12 +43,15 @@ class Covariance:
     def _by_rrh(self, x: Tensor) -> Tensor:
         return x.unflatten(-2, (self.error.shape[1], -1))
 
-    def disturbance(self, w: Tensor, again: bool = False) -> Tensor:
+    def disturbance(self, w: Tensor) -> Tensor:
         """``Z w``."""
+        unit = _unit(w, (-2,))
+        return self._disturbance(w / unit, again=False).mul_(unit)
+
+    def _disturbance(self, w: Tensor, again: bool) -> Tensor:
         out = self.spectra.diagonal * w
         if self.passes is not None:
-            unit = _unit(w, (-2,))
-            out.addcmul_(self.passes.apply(w / unit, again), unit)
+            out += self.passes.apply(w, again)
         if self.spectra.has_blocks:
             out += torch.einsum("pbij,psbjc->psbic", self.error, self._by_rrh(w)).flatten(2, 3)
         return out
@@ -69,7 +72,7 @@ class Covariance:
     def _iterate(self, target: Tensor, is_signal: bool, tolerance: float) -> Tensor | None:
         def apply(w: Tensor) -> Tensor:
             w = w.view(*self.signal.shape[:-1], -1)
-            return self.disturbance(w, again=True).add_(self.received(w)).flatten(0, 1)
+            return self._disturbance(w, again=True).add_(self.received(w)).flatten(0, 1)
 
         weight, base = self.weight.expand(-1, self.signal.shape[1], -1, -1).flatten(0, 1), self.spectra.diagonal
         if self.spectra.has_blocks:

@@ -22,7 +22,7 @@ from .spectra import Spectra
 # Entries of a tile, over all lags: what a CPU's last cache holds, and enough to fill an accelerator.
 _TILE = {True: 1 << 20, False: 1 << 24}
 # Bytes of finished tiles that are kept from one pass to the next. The rest are made again.
-_KEPT = 1 << 29
+_KEPT = 1 << 28
 # A tile's side is a whole number of a CPU's vectors.
 _SIDE_STEP = 16
 
