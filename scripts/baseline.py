@@ -39,6 +39,38 @@ def dense_sindr(h: Tensor, error_var: Tensor, power: Tensor, noise: Tensor, rece
     return signal / ((v.conj() * (c_r @ v)).sum(-2).real - signal)
 
 
+def dense_ofdm_sindr(h: Tensor, power: Tensor, noise: Tensor, ofdm: td.OFDM) -> Tensor:
+    """BMMSE's, with perfect CSI."""
+    (used, _, antennas, _), size = h.shape, ofdm.fft_size
+    bins, stacked = torch.tensor(ofdm.subcarriers, device=h.device) % size, h.flatten(1, 2)
+    stacked = stacked * (power * size / used).sqrt()
+    scale = (stacked.abs().square().sum((0, 2)) / size + noise.repeat_interleave(antennas)).rsqrt().unsqueeze(-1)
+    spectrum = stacked.new_zeros(size, *stacked.shape[1:]).index_copy(0, bins, stacked * scale)
+    own = torch.zeros(size, len(scale), len(scale), device=h.device)
+    own[0].fill_diagonal_(1)
+    x = torch.fft.ifft(spectrum @ spectrum.mH, dim=0) * (1 - own)
+    c_r = torch.fft.fft(2 / math.pi * torch.complex(x.real.asin(), x.imag.asin()) + own, dim=0)[bins]
+    v = math.sqrt(2 / math.pi) * scale * stacked
+    share = (v.conj() * torch.linalg.solve(c_r, v)).sum(-2).real
+    return share / (1 - share)
+
+
+def wideband_step(antennas: int, fft_size: int = 1024, dense: bool = False, bits: int = 1) -> Callable[[int], Tensor]:
+    """The BMMSE SINDR and its gradient for 4 RRHs, 4 UEs, 16 taps and 600 in 1,024 subcarriers, at 10 dB."""
+    half = fft_size * 300 // 1024
+    ofdm, generator = td.OFDM(fft_size, range(-half, half)), torch.Generator().manual_seed(0)
+    h = td.channels.tapped_delay(torch.ones(4, 4), antennas, ofdm, 16, generator=generator).to(DEVICE)
+
+    def step(_: int) -> Tensor:
+        power, noise = (torch.full((4,), x, device=DEVICE, requires_grad=True) for x in (1.0, 0.4))
+        csi = td.CSI(h, adc=td.ADC(bits), ofdm=ofdm)
+        values = dense_ofdm_sindr(h, power, noise, ofdm) if dense else td.functional.sindr(csi, power, noise)
+        values.log1p().sum().backward()
+        return values.detach()
+
+    return step
+
+
 def library_sindr(h: Tensor, error_var: Tensor, power: Tensor, noise: Tensor, receiver: str) -> Tensor:
     return td.functional.sindr(td.CSI(h, error_var), power, noise, receiver)
 

@@ -33,6 +33,7 @@ from baseline import (
     release,
     released_sindr,
     seconds,
+    wideband_step,
     with_gradient,
 )
 
@@ -41,6 +42,8 @@ from torchdmimo import kernels
 from torchdmimo.kernels.backends import cpu, triton
 
 Row = tuple[str, ...]  # the work, ours, the rival, the ratio, and the ratio against the release
+# Read from /proc, since getrusage in a child also counts its parent's.
+_PEAK = "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
 
 
 def _compared(work: str, ours: float, theirs: float, released: float | None = None) -> Row:
@@ -191,11 +194,9 @@ def _child(code: str, **environment: str) -> list[float]:
 
 
 def scale() -> Iterator[Row]:
-    # The peak is read from /proc, since getrusage in a child also counts its parent's.
     code = (
         "from baseline import *\n"
-        "print(seconds(with_gradient(library_sindr, [operating_point(main_setup({})[1])], 'bmmse')))\n"
-        "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+        "print(seconds(with_gradient(library_sindr, [operating_point(main_setup({})[1])], 'bmmse')))\n" + _PEAK
     )
     (small, _), (large, peak) = _child(code.format(1024)), _child(code.format(8192))
     yield (
@@ -204,6 +205,19 @@ def scale() -> Iterator[Row]:
         "8 GiB a matrix",
     )
     yield "Growth of its time from N = 4,096", f"N^{math.log(large / small, 8):.2f}"
+
+
+def wideband() -> Iterator[Row]:
+    ours, dense, finer = race(*(wideband_step(64, **x) for x in ({}, {"dense": True}, {"bits": 3})), least=3)
+    yield _compared("OFDM: BMMSE SINDR and gradient, N = 256, 600 of 1,024 subcarriers", ours, dense)
+    yield _compared("The same at 3 bits, against 1 bit", finer, ours)
+    few, many = race(wideband_step(16, 256), wideband_step(16, 4096), least=3)
+    yield "Growth of its time from 150 to 2,400 subcarriers, N = 64", f"S^{math.log(many / few, 16):.2f}"
+    taken, peak = _child(
+        "from baseline import *\nwideband_step(4)(0)\nstep, start = wideband_step(256), time.perf_counter()\nstep(0)\n"
+        f"print(time.perf_counter() - start)\n{_PEAK}"
+    )
+    yield "The same at N = 1,024", f"{taken:.1f} s, process peak {peak / 2**20:.2f} GiB", "8 GiB for all lags"
 
 
 def sizes() -> Iterator[Row]:
@@ -312,6 +326,7 @@ def main() -> None:
         networks,
         error_rate,
         scale,
+        wideband,
         sizes,
         kernel,
         link,

@@ -240,3 +240,9 @@ def test_what_does_not_serve_ofdm_says_so():
     }.items():
         with pytest.raises(ValueError, match=f"{name} does not serve OFDM"):
             call()
+
+
+def test_the_benchmarks_dense_rival_computes_the_same():
+    from baseline import wideband_step
+
+    close(wideband_step(4, 64)(0), wideband_step(4, 64, dense=True)(0), 1e-4)
