@@ -8,7 +8,7 @@ sweep:
   values: [1, 2, 3, 4, 5, 6, 7, 8, inf]
   title: BMMSE, perfect CSI, 25 dBm cap
   x_label: Bits per ADC
-  y_label: Max-min SINDR
+  y_label: Max-min SINDR [linear]
   log_y: true
   curves:
     Exact, dither: {}

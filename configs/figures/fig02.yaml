@@ -9,7 +9,7 @@ sweep:
   values: [0, 5, 10, 15, 20, 25, 30, 35, 40, 45, 50, 55, 60, 65, 70, 75, 80, 85, 90, 95, 100]
   title: "Fig. 2: two RRHs"
   x_label: Distance to the reference RRH [m]
-  y_label: SNDR
+  y_label: SNDR [linear]
   curves:
     "-5 dBm": {max_power_dbm: -5}
     "7.5 dBm": {max_power_dbm: 7.5}

@@ -10,7 +10,7 @@ sweep:
   values: [-20, -16, -12, -8, -4, 0, 4, 8, 12, 16, 20, 24, 28, 32, 36, 40, 44, 48, 52, 56, 60]
   title: "Fig. 3: two RRHs"
   x_label: UE power [dBm]
-  y_label: SNDR
+  y_label: SNDR [linear]
   curves:
     50 m, no dither: {scenario.distance: 50}
     10 m, no dither: {}

@@ -8,7 +8,7 @@ sweep:
   key: target_sindr
   values: [5, 10, 15, 20, 25, 30, 35]
   title: "Fig. 5: min-power with dither"
-  x_label: Target SINDR
+  x_label: Target SINDR [linear]
   y_label: Sum power [dBm]
   curves:
     BMRC, gradient: {receiver: bmrc, method: gradient}

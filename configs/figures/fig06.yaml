@@ -8,7 +8,7 @@ sweep:
   values: [-5, 0, 5, 10, 15, 20, 25]
   title: "Fig. 6: max-min SINDR"
   x_label: Maximum UE power [dBm]
-  y_label: Max-min SINDR
+  y_label: Max-min SINDR [linear]
   curves:
     BMRC, no dither, BCD: {receiver: bmrc, dither: false, method: bcd}
     BMRC, dither, BCD: {receiver: bmrc, dither: true, method: bcd}

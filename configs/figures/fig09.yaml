@@ -8,7 +8,7 @@ sweep:
   values: [7.07, 20, 35, 50, 70.71, 91.42, 106.42, 121.42, 134.35]
   title: "Fig. 9: max-min SINDR"
   x_label: Distance from the reference RRH to the cluster's centre [m]
-  y_label: Max-min SINDR
+  y_label: Max-min SINDR [linear]
   curves:
     BMRC, no dither, BCD: {receiver: bmrc, dither: false, method: bcd}
     BMRC, dither, BCD: {receiver: bmrc, dither: true, method: bcd}

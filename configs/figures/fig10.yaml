@@ -8,7 +8,7 @@ sweep:
   values: [5, 10, 15, 20, 25, 30]
   title: "Fig. 10: max-min SINDR"
   x_label: Cluster size b [m]
-  y_label: Max-min SINDR
+  y_label: Max-min SINDR [linear]
   curves:
     BMRC, no dither, BCD: {receiver: bmrc, dither: false, method: bcd}
     BMRC, dither, BCD: {receiver: bmrc, dither: true, method: bcd}

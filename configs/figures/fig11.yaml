@@ -9,7 +9,7 @@ sweep:
   values: [2, 4, 6, 8, 10]
   title: "Fig. 11: max-min SINDR"
   x_label: Number of UEs K
-  y_label: Max-min SINDR
+  y_label: Max-min SINDR [linear]
   curves:
     BMRC, no dither, BCD: {receiver: bmrc, dither: false, method: bcd}
     BMRC, dither, BCD: {receiver: bmrc, dither: true, method: bcd}

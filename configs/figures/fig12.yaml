@@ -9,7 +9,7 @@ sweep:
   log_x: true
   title: "Fig. 12: max-min SINDR"
   x_label: Antennas per RRH M
-  y_label: Max-min SINDR
+  y_label: Max-min SINDR [linear]
   curves:
     BMRC, no dither, BCD: {receiver: bmrc, dither: false, method: bcd}
     BMRC, dither, BCD: {receiver: bmrc, dither: true, method: bcd}

@@ -8,16 +8,17 @@ from pathlib import Path
 
 from ..configs import loading as configs
 from ..configs import unused
-from ..configs.schema import Config
+from ..configs.schema import CDF_METRIC, Config
 from ..points import schedule
 from ..points.cluster import Cluster
 from ..results import figure, store, tables
+from ..results.metrics import Point
 from .briefing import brief
 
 _MAX_POINTS = 10_000_000
 
 
-def _points(config: Config) -> tuple[str, list[tables.Point]]:
+def _points(config: Config) -> tuple[str, list[Point]]:
     """The metric, and each curve at each value as a checked config."""
     sweep = config.sweep
     if sweep is None:
@@ -25,28 +26,26 @@ def _points(config: Config) -> tuple[str, list[tables.Point]]:
             "a sweep needs sweep.key and sweep.values, as in --sweep.key=max_power_dbm --sweep.values=0,10,20"
         )
     curves = sweep.curves or {"": {}}
-    if len(curves) * len(sweep.values) * (config.draws or 1) > _MAX_POINTS:
+    if len(curves) * max(1, len(sweep.values)) * (config.draws or 1) > _MAX_POINTS:
         raise ValueError(f"curves x values x draws is over the limit of {_MAX_POINTS:,}")
     base, points = config.model_copy(update={"sweep": None}), []
     for label, changes in curves.items():
         if sweep.key in changes:
             raise ValueError(f"the curve {label!r} sets {sweep.key}, which is the key being swept")
-        points += [
-            tables.Point(label, value, configs.change(base, changes | {sweep.key: value}), []) for value in sweep.values
-        ]
-    first = points[0].config
-    by_objective = {"min_power": "sum_power_dbm", "max_sum_rate": "sum_rate"}
-    has_rates = first.link.simulate or first.predicts
-    metric = sweep.metric or ("max_ser" if has_rates else by_objective.get(first.objective, "min_sindr"))
+        for value in sweep.values or [None]:
+            swept = {} if sweep.key is None else {sweep.key: value}
+            points.append(Point(label, value, configs.change(base, changes | swept), []))
+    metric = sweep.metric or (CDF_METRIC if sweep.cdf else points[0].config.metric)
     uncounted = [point.config for point in points if not point.config.link.simulate]
     if metric.endswith("_ber") and uncounted:
         raise ValueError(f"sweep.metric {metric} needs link.simulate: true")
     if metric.endswith("_ser") and not all(config.predicts for config in uncounted):
         raise ValueError(f"sweep.metric {metric} needs link.simulate: true or link.predict: true")
+    figure.check(sweep)
     return metric, points
 
 
-def _unused(config: Config, points: list[tables.Point]) -> list[unused.Unused]:
+def _unused(config: Config, points: list[Point]) -> list[unused.Unused]:
     curves: dict[str, list[Config]] = {}
     for point in points:
         curves.setdefault(point.curve, []).append(point.config)
@@ -55,18 +54,19 @@ def _unused(config: Config, points: list[tables.Point]) -> list[unused.Unused]:
 
 def _run(config: Config, out: Path, folder: Path, cluster: Cluster, warn: bool) -> None:
     start, (metric, points) = time.perf_counter(), _points(config)
+    assert config.sweep is not None
     plans = [schedule.plan(point.config, folder) for point in points]
     cluster.first(lambda: store.claim(out, "sweep", config))
     if cluster.rank == 0:
         unused.warn(_unused(config, points) if warn else ())
+        figure.warn(config.sweep)
         brief(point.config for point in points)
     schedule.run([unit for units in plans for unit in units], cluster, out.name)
     if cluster.rank == 0:
-        assert config.sweep is not None
         for point, units in zip(points, plans, strict=True):
             point.records = schedule.collect(units)
-        tables.write_tables(out, config.sweep.key, metric, points)
-        figure.write_plots(out, config.sweep, metric, points)
+        tables.write(out, config.sweep.key, metric, points)
+        figure.write(out, config.sweep, metric, points)
         failed = sum(not record["feasible"] for point in points for record in point.records)
         note = f"; {failed} of {sum(len(p.records) for p in points)} problems were not feasible" if failed else ""
         print(

@@ -20,6 +20,7 @@ PATH_KEYS = (
 _NAME_KEYS = ("file.variable", "file.imag_variable", "file.error_variable")
 _AXES_KEYS = ("file.layout", "file.error_layout", "scenario.gain_layout")
 _LABEL_KEYS = ("sweep.title", "sweep.x_label", "sweep.y_label")
+_AXES = {"sweep.key": "sweep.x_label", "sweep.metric": "sweep.y_label"}
 
 
 def bundled() -> Path:
@@ -175,9 +176,11 @@ def _override(flat: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
             warnings.warn(
                 f"--file.path replaces the scenario, so there is no effect of {', '.join(scenario)}", stacklevel=1
             )
-    for key, label in (("sweep.key", "sweep.x_label"), ("sweep.metric", "sweep.y_label")):
-        if key in flat and changes.get(key, flat[key]) != flat[key]:
-            flat = {name: value for name, value in flat.items() if name != label}
+    before = {"sweep.cdf": False, "sweep.metric": None} | flat
+    changed = {key for key in before.keys() & changes.keys() if changes[key] != before[key]}
+    axes = {"sweep.metric": "sweep.x_label"} if before["sweep.cdf"] else _AXES
+    stale = _AXES.values() if "sweep.cdf" in changed else [axes[key] for key in changed & axes.keys()]
+    flat = {name: value for name, value in flat.items() if name not in stale}
     return _merge(flat, changes)
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from ... import channels
 from .loading import value_of
-from .schema import UNQUANTISED, Config
+from .schema import CDF_METRIC, ERROR_METRICS, SINDR_METRICS, UNQUANTISED, Config
 
 
 @dataclass(frozen=True)
@@ -89,6 +89,15 @@ def _shows_receiver(run: Run) -> bool:
     if run.task == "detector" and config.method != "fixed":
         return True
     return not run.varied and (run.task in ("lagrangian", "policy") or config.train.test_draws > 0)
+
+
+def _metric(run: Run) -> str:
+    sweep = run.config.sweep
+    return (sweep and (sweep.metric or (CDF_METRIC if sweep.cdf else None))) or run.config.metric
+
+
+def _of_sindr(run: Run) -> bool:
+    return _metric(run) in SINDR_METRICS
 
 
 _SOLVING = Need("under torchdmimo solve or sweep", lambda run: run.task is None)
@@ -259,22 +268,18 @@ NEEDS: dict[str, tuple[Need, ...]] = {
         Need(
             "where sweep.values are numbers",
             lambda run: all(type(value) in (int, float) for value in value_of(run.config, "sweep.values") or ()),
-        ),
+        )
+        | _with("sweep.cdf", True),
     ),
     "sweep.log_y": (
-        Need(
-            "for the metric min_sindr",
-            lambda run: (
-                value_of(run.config, "sweep.metric") == "min_sindr"
-                or not (
-                    value_of(run.config, "sweep.metric")
-                    or run.config.link.simulate
-                    or run.config.predicts
-                    or run.config.objective != "max_min_sindr"
-                )
-            ),
-        ),
+        Need("for a metric of SINDRs or rates", lambda run: _metric(run) not in ("sum_power_dbm", *ERROR_METRICS)),
+        _with("sweep.cdf", False),
+        Need("on an axis that is not in dB", lambda run: not (value_of(run.config, "sweep.db") and _of_sindr(run))),
     ),
+    "sweep.db": (Need("for the metrics min_sindr and ue_sindr", _of_sindr),),
+    "sweep.cdf": (),
+    "sweep.size": (),
+    "sweep.math": (),
     "sweep.quick": (),
     "train": (_TRAINING, _NOT_IN_VARY),
     "train.task": (),

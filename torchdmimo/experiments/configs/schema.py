@@ -162,12 +162,17 @@ class Link(Section):
     max_symbols: Count = 100_000
 
 
-Metric = Literal["min_sindr", "sum_power_dbm", "sum_rate", "max_ser", "mean_ser", "mean_ber"]
+SINDR_METRICS, ERROR_METRICS = ("min_sindr", "ue_sindr"), ("max_ser", "mean_ser", "mean_ber")
+CDF_METRIC = "ue_rate"
+Metric = Literal[
+    "min_sindr", "ue_sindr", "min_rate", "mean_rate", "ue_rate", "sum_rate", "sum_power_dbm", "max_ser", "mean_ser",
+    "mean_ber",
+]  # fmt: skip
 
 
 class Sweep(Section):
-    key: str
-    values: Annotated[list[Any], _SPELLED, Field(min_length=1, max_length=10_000)]
+    key: str | None = None
+    values: Annotated[list[Any], _SPELLED, Field(min_length=1, max_length=10_000)] = Field(default_factory=list)
     curves: Annotated[dict[str, dict[str, Any]], _SPELLED] = Field(default_factory=dict)
     metric: Annotated[Metric, _ANY_CASE] | None = None
     title: str | None = None
@@ -175,6 +180,10 @@ class Sweep(Section):
     y_label: str | None = None
     log_x: bool = False
     log_y: bool = False
+    db: bool = False
+    cdf: bool = False
+    size: Annotated[Literal["screen", "one_column", "two_column"], _ANY_CASE] = "screen"
+    math: bool = False
     quick: Annotated[dict[str, Any], _SPELLED] = Field(default_factory=dict)
 
 
@@ -231,10 +240,23 @@ class Config(Section):
         """Whether the results hold predicted error rates."""
         return self.link.predict or (self.objective == "min_ser" and self.detector != "unfolded")
 
+    @property
+    def metric(self) -> str:
+        """The one that suits this config."""
+        if self.link.simulate or self.predicts:
+            return "max_ser"
+        return {"min_power": "sum_power_dbm", "max_sum_rate": "sum_rate"}.get(self.objective, "min_sindr")
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         scenario, estimation, min_power = self.scenario, self.estimation, self.objective == "min_power"
+        sweep = self.sweep
         for wrong, message in (
+            (sweep and sweep.key is None and (sweep.values or not sweep.cdf),
+             "sweep.key is required"),
+            (sweep and sweep.key is not None and not sweep.values, "sweep.values is required"),
+            (sweep and sweep.cdf and sweep.metric in ERROR_METRICS,
+             "sweep.cdf is for SINDRs, rates and powers, since one draw has too few errors; set another sweep.metric"),
             (min_power and self.target_sindr is None, "objective min_power needs target_sindr"),
             (not min_power and self.target_sindr is not None,
              "target_sindr goes with objective: min_power; set that, or drop it with --target_sindr=null"),

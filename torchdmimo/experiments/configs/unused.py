@@ -87,7 +87,8 @@ def in_sweep(config: Config, curves: dict[str, list[Config]]) -> list[Unused]:
             if value is not None and (reason := _reason(key, varied)):
                 found.append(Unused(key, reason, f"in the curve {label!r}", varied=True))
         place = f"as the swept key on the curve {label!r}" if sweep.curves else "as the swept key"
-        found += _of_values(sweep.key, list(zip(sweep.values, varied, strict=True)), place)
+        if sweep.key is not None:
+            found += _of_values(sweep.key, list(zip(sweep.values, varied, strict=True)), place)
     return found
 
 

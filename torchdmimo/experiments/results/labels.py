@@ -1,0 +1,45 @@
+"""The words on a figure's axes, with their units."""
+
+from typing import Any
+
+from ..configs.schema import UNQUANTISED, Sweep
+from .metrics import LINEAR, METRICS
+
+_KEYS = {
+    "max_power_dbm": "Maximum UE power [dBm]", "noise_floor_dbm": "Noise floor [dBm]",
+    "target_sindr": "Target SINDR [linear]", "min_sindr": "SINDR floor [linear]", "adc.bits": "ADC resolution [bits]",
+    "scenario.rrhs": "Number of RRHs", "scenario.antennas": "Antennas per RRH", "scenario.ues": "Number of UEs",
+    "scenario.rrh_spacing": "RRH spacing [m]", "scenario.rrh_height": "RRH height [m]",
+    "scenario.cluster_size": "Cluster size [m]", "scenario.distance": "Distance to the reference RRH [m]",
+    "scenario.centre_distance": "Distance to the cluster's centre [m]", "scenario.shadowing_db": "Shadowing [dB]",
+    "scenario.reference_gain_db": "Path gain at 1 m [dB]", "scenario.k_factor": "Rician K-factor [linear]",
+    "scenario.angular_spread_deg": "Angular spread [degrees]", "estimation.nmse": "NMSE [linear]",
+    "estimation.pilot_length": "Pilot length [symbols]", "estimation.pilot_power_dbm": "Pilot power [dBm]",
+}  # fmt: skip
+
+
+def in_db(sweep: Sweep, metric: str) -> bool:
+    return sweep.db and METRICS[metric].unit == LINEAR
+
+
+def of_key(key: str) -> str:
+    return _KEYS.get(key, key)
+
+
+def of_metric(sweep: Sweep, metric: str, given: str | None) -> str:
+    """A given label is kept, but on a dB axis it says so."""
+    name, unit = METRICS[metric].name, METRICS[metric].unit
+    if in_db(sweep, metric):
+        label = (given or name).removesuffix(f" [{LINEAR}]")
+        return label if "dB" in label else f"{label} [dB]"
+    return given or (f"{name} [{unit}]" if unit else name)
+
+
+def of_value(value: Any) -> str:
+    return "\N{INFINITY}" if value == UNQUANTISED else str(value)
+
+
+def of_setting(key: str, value: Any) -> str:
+    """A value where no axis names it: with its unit, or else with its key."""
+    name, _, unit = of_key(key).removesuffix("]").partition(" [")
+    return f"{of_value(value)} {unit}" if unit not in ("", LINEAR) else f"{name} = {of_value(value)}"
