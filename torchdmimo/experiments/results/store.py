@@ -27,7 +27,13 @@ _INCIDENTAL = (
     "sweep.y_label",
     "sweep.log_x",
     "sweep.log_y",
+    "sweep.db",
+    "sweep.cdf",
+    "sweep.size",
+    "sweep.math",
 )
+# These choose among a study's points, or add to what is measured at each, so they may change within its folder.
+_EDITABLE = ("sweep.values", "sweep.curves", "sweep.metric", "link.simulate", "link.predict")
 _OUTPUTS = (
     "result.json",
     "results.csv",
@@ -91,8 +97,15 @@ def other_releases(points: Iterable[Path]) -> dict[Path, str]:
     return {path: version for path, version in versions.items() if version != __version__}
 
 
+def _is_edit(key: str, mine: dict[str, Any], theirs: dict[str, Any]) -> bool:
+    if key == "sweep.key":  # A CDF needs none.
+        return key not in mine or key not in theirs
+    starts_counting = any(mine.get(name) != theirs.get(name) for name in ("link.simulate", "link.predict"))
+    return key in _EDITABLE or (key.startswith("link.") and starts_counting)
+
+
 def check(out: Path, command: str, config: Config) -> dict[str, Any]:
-    """Refuse a folder that holds other results. More draws of the same config may be added to one."""
+    """Refuse a folder that holds other results. More draws may be added to one, and a sweep may be edited."""
     mine = identity(config, () if command == "train" else ("train.",))
     if out.exists() and not out.is_dir():
         raise ValueError(f"--out {out} is a file, not a folder")
@@ -109,6 +122,8 @@ def check(out: Path, command: str, config: Config) -> dict[str, Any]:
         and (mine.get("draws", 0) > theirs.get("draws", float("inf") if config.file else 1))
     ):
         differing.remove("draws")
+    if command == "sweep":
+        differing = [key for key in differing if not _is_edit(key, mine, theirs)]
     if stored["command"] != command or differing:
         what = (
             f"of torchdmimo {stored['command']}"
@@ -120,13 +135,18 @@ def check(out: Path, command: str, config: Config) -> dict[str, Any]:
 
 
 def claim(out: Path, command: str, config: Config) -> None:
-    write_json(out / "run.json", "run", {"command": command, "identity": check(out, command, config)})
+    """The config of a sweep that is edited is kept in ``earlier/``, since it alone leads back to its points."""
+    mine, last = check(out, command, config), out / "config.yaml"
+    if command == "sweep" and last.exists() and read_json(out / "run.json", "run")["identity"] != mine:
+        old = last.read_bytes()
+        _files.write(out / "earlier" / f"{hashlib.sha256(old).hexdigest()[:8]}.yaml", old)
+    write_json(out / "run.json", "run", {"command": command, "identity": mine})
     text = yaml.safe_dump(
         {"version": config.version} | config.model_dump(exclude_defaults=True),
         sort_keys=False,
         allow_unicode=True,
     )
-    _files.write(out / "config.yaml", text)
+    _files.write(last, text)
 
 
 def point_paths(folder: Path, config: Config, blocks: list[range], without: tuple[str, ...] = ()) -> list[Path]:
