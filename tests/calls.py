@@ -16,8 +16,9 @@ from torchdmimo import channels, nn, optim
 from torchdmimo import functional as F
 
 ENGINES = ("fused", "tiles", "dense")
-# Plain records, and readers of files, which take no tensors.
+# Plain records, and readers of files and configs, which take no tensors.
 WITHOUT_A_CALL = {
+    "study.Draws", "study.Results", "study.draws", "study.solve", "study.sweep",
     "Solution", "optim.Solution", "functional.ErrorRates", "load_channels", "load_model", "channels.load_channels",
     "channels.load_csi", "channels.load_gains", "channels.load_positions", "optim.max_min_sindr", "optim.min_power",
     "optim.max_sum_rate", "optim.maximize", "optim.min_ser",

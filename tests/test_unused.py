@@ -13,7 +13,7 @@ from torchdmimo.experiments.commands import rivals, sweep, train
 from torchdmimo.experiments.commands.training_draws import Stream
 from torchdmimo.experiments.configs import loading as configs
 from torchdmimo.experiments.configs import needs, unused
-from torchdmimo.experiments.points import optimum
+from torchdmimo.experiments.points import optimum, reception
 from torchdmimo.experiments.points.draws import Network
 
 STORED = Path(__file__).parent / "fixtures" / "v1"
@@ -82,7 +82,7 @@ def solved(config):
     rows = range(len(network.numbers))
     draws = network.draws(rows)
     records = optimum.solution_records(network, rows, optimum.optimise(network, draws.csi))
-    return optimum.receive(config, draws, records)
+    return reception.receive(config, draws, records)
 
 
 def trained(config, steps=2):

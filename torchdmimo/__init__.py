@@ -10,7 +10,7 @@ from . import _process  # noqa: F401
 from ._version import __version__
 
 if _TYPE_CHECKING:
-    from . import channels, functional, nn, optim, sionna
+    from . import channels, functional, nn, optim, sionna, study
     from .channels import load_channels
     from .functional._adc import ADC
     from .functional._csi import CSI
@@ -23,6 +23,7 @@ __all__ = [
     "ADC", "CSI", "OFDM", "Solution", "__version__", "channels", "db_to_linear", "functional", "linear_to_db",
     "load_channels", "load_model", "max_min_sindr", "max_sum_rate", "maximize", "min_power", "min_ser", "nn", "optim",
     "sionna",
+    "study",
 ]  # fmt: skip
 
 _HOMES = {

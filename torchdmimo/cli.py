@@ -15,7 +15,7 @@ from tqdm import tqdm
 from ._version import __version__
 
 _BAD_INPUT, _NOT_FEASIBLE = 2, 3
-_OWN_FLAGS, _OWN_OPTIONS = ("quick", "help", "version"), ("out", "ckpt_path")
+_OWN_FLAGS, _OWN_OPTIONS = ("quick", "help", "version"), ("out", "ckpt_path", "parts")
 _COMMANDS = {
     "solve": ("optimise powers and dither, print them and write result.json", "max_min --scenario.antennas=64"),
     "sweep": (
@@ -33,6 +33,7 @@ Any config key can be set as --key=value, with dots for sections. The main ones:
   --noise_floor_dbm=-95                --draws=10             --seed=0
   --scenario.antennas=64               --scenario.layout=square|circle|line|random
   --file.path=H.mat --file.layout="antenna ue draw" --file.ues=0:4 (with the config channel_file)
+  --own.receiver=NAME --own.objective=NAME --own.power_control=NAME (with --parts FILE.py)
 
 Example: torchdmimo {command} {example} --out runs/first
 
@@ -66,6 +67,10 @@ def _parser() -> argparse.ArgumentParser:
             command.add_argument("config", help=f"a YAML file, or a bundled one by name: {bundled}")
         if name == "train":
             command.add_argument("--ckpt_path", type=Path, help="a checkpoint to resume from (default: DIR/last.ckpt)")
+        else:
+            command.add_argument(
+                "--parts", type=Path, metavar="FILE", help="a Python file to run, for the names in the keys own.*"
+            )
         command.add_argument("--out", type=Path, metavar="DIR", help="the results folder (default: runs/NAME)")
     return parser
 
@@ -91,6 +96,8 @@ def _split(arguments: Sequence[str]) -> tuple[list[str], dict[str, str]]:
             raise ValueError(f"{argument} needs a value, as in {argument}=VALUE")
         value = value if equals else pending.pop(0)
         if key in _OWN_OPTIONS:
+            if key == "parts" and any(word.startswith("--parts=") for word in own):
+                raise ValueError("duplicate option --parts; give one file, which may import from others")
             own.append(f"--{key}={value}")
             continue
         if key == "config":
@@ -109,6 +116,8 @@ def _stray(word: str) -> str:
         return "--quick goes with reproduce, which also takes a sweep's config"
     if word.startswith("--ckpt_path"):
         return "--ckpt_path goes with train; solver.policy and link.checkpoint take a trained model"
+    if word.startswith("--parts"):
+        return "--parts goes with solve, sweep and reproduce"
     if re.match(r"[\w.]+=", word):
         return f"unrecognized argument {word}; write --{word}"
     return f"unrecognized argument {word}; give one config, keys as --key=value and the results folder as --out DIR"
@@ -120,6 +129,9 @@ def _run(arguments: Sequence[str]) -> int:
     if stray:
         raise ValueError(_stray(stray[0]))
     out = args.out and args.out.expanduser()
+    from .experiments.points.parts import Parts, read
+
+    parts = Parts(read(args.parts) if getattr(args, "parts", None) else None)
     if args.command == "reproduce":
         from .experiments.commands.sweep import reproduce
 
@@ -128,6 +140,7 @@ def _run(arguments: Sequence[str]) -> int:
             overrides,
             args.quick,
             out or Path("runs", "figures-quick" if args.quick else "figures"),
+            parts,
         )
         return 0
     from .experiments.configs import loading as configs
@@ -137,11 +150,11 @@ def _run(arguments: Sequence[str]) -> int:
     if args.command == "solve":
         from .experiments.commands.solve import solve
 
-        return 0 if solve(config, out) else _NOT_FEASIBLE
+        return 0 if solve(config, out, parts) else _NOT_FEASIBLE
     if args.command == "sweep":
         from .experiments.commands.sweep import sweep
 
-        sweep(config, out)
+        sweep(config, out, parts)
     else:
         from .experiments.commands.train import train
 

@@ -10,6 +10,7 @@ from ..configs.schema import Config
 from ..points import schedule
 from ..points.cluster import Cluster
 from ..points.optimum import Record
+from ..points.parts import Parts
 from ..results import store
 from .briefing import brief
 
@@ -32,18 +33,25 @@ def table(record: Record) -> str:
     return "\n".join(lines)
 
 
-def solve(config: Config, out: Path) -> bool:
-    """Write ``result.json``, and say whether every draw was feasible."""
-    units, cluster = schedule.plan(config, out / "points"), Cluster(config.device)
+def run(config: Config, out: Path, parts: Parts, everywhere: bool = False) -> list[Record]:
+    """Write ``result.json``. The first process alone gets the records, unless they are wanted ``everywhere``."""
+    units, cluster = schedule.plan(config, out / "points", parts), Cluster(config.device)
+    schedule.agree(parts, cluster)
     cluster.first(lambda: store.claim(out, "solve", config))
     if cluster.rank == 0:
         unused.warn(unused.in_solve(config))
         brief([config])
     schedule.run(units, cluster, "solve")
-    if cluster.rank:
+    records = schedule.collect(units) if everywhere or cluster.rank == 0 else []
+    if cluster.rank == 0:
+        store.write_json(out / "result.json", "result", {"config": config.model_dump(), "draws": records})
+    return records
+
+
+def solve(config: Config, out: Path, parts: Parts) -> bool:
+    """Run and print, and say whether every draw was feasible."""
+    if not (records := run(config, out, parts)):
         return True
-    records = schedule.collect(units)
-    store.write_json(out / "result.json", "result", {"config": config.model_dump(), "draws": records})
     for record in records[:_SHOWN]:
         print(f"Draw {record['draw']}: {record['status']} ({record['evaluations']} evaluations)\n{table(record)}")
     failed = [record["draw"] for record in records if not record["feasible"]]

@@ -11,11 +11,15 @@ from ..configs import unused
 from ..configs.schema import CDF_METRIC, Config
 from ..points import schedule
 from ..points.cluster import Cluster
+from ..points.parts import Parts
 from ..results import figure, store, tables
-from ..results.metrics import Point
+from ..results.metrics import METRICS, Point
+from ..results.page import Page
 from .briefing import brief
 
 _MAX_POINTS = 10_000_000
+# The metric, the points with their records, and in the first process the figure.
+Study = tuple[str, list[Point], Page | None]
 
 
 def _points(config: Config) -> tuple[str, list[Point]]:
@@ -52,21 +56,47 @@ def _unused(config: Config, points: list[Point]) -> list[unused.Unused]:
     return unused.in_sweep(config, curves)
 
 
-def _run(config: Config, out: Path, folder: Path, cluster: Cluster, warn: bool) -> None:
-    start, (metric, points) = time.perf_counter(), _points(config)
+def _warn_of_detectors(metric: str, points: list[Point]) -> None:
+    detected = {p.curve: p.config for p in points if p.config.own.detector and not p.config.own.receiver}
+    for label in detected if METRICS[metric].samples and metric != "sum_power_dbm" else ():
+        warnings.warn(
+            f"the curve {label!r} shows the {metric} of a built-in receiver, since own.detector has error rates alone",
+            stacklevel=1,
+        )
+
+
+def _study(
+    config: Config, out: Path, folder: Path, cluster: Cluster, parts: Parts, warn: bool, everywhere: bool = False
+) -> Study:
+    """The first process alone reads the records, unless they are wanted ``everywhere``."""
+    metric, points = _points(config)
     assert config.sweep is not None
-    plans = [schedule.plan(point.config, folder) for point in points]
+    plans = [schedule.plan(point.config, folder, parts) for point in points]
+    schedule.agree(parts, cluster)
     cluster.first(lambda: store.claim(out, "sweep", config))
     if cluster.rank == 0:
         unused.warn(_unused(config, points) if warn else ())
         figure.warn(config.sweep)
+        _warn_of_detectors(metric, points)
         brief(point.config for point in points)
     schedule.run([unit for units in plans for unit in units], cluster, out.name)
+    for point, units in zip(points, plans, strict=True):
+        point.records = schedule.collect(units) if everywhere or cluster.rank == 0 else []
+    if cluster.rank:
+        return metric, points, None
+    tables.write(out, config.sweep.key, metric, points)
+    return metric, points, figure.write(out, config.sweep, metric, points)
+
+
+def run(config: Config, out: Path, parts: Parts) -> Study:
+    return _study(config, out, out / "points", Cluster(config.device), parts, warn=True, everywhere=True)
+
+
+def _run(config: Config, out: Path, folder: Path, cluster: Cluster, parts: Parts, warn: bool) -> None:
+    """Run, and say where the results are."""
+    start = time.perf_counter()
+    _, points, _ = _study(config, out, folder, cluster, parts, warn)
     if cluster.rank == 0:
-        for point, units in zip(points, plans, strict=True):
-            point.records = schedule.collect(units)
-        tables.write(out, config.sweep.key, metric, points)
-        figure.write(out, config.sweep, metric, points)
         failed = sum(not record["feasible"] for point in points for record in point.records)
         note = f"; {failed} of {sum(len(p.records) for p in points)} problems were not feasible" if failed else ""
         print(
@@ -75,8 +105,8 @@ def _run(config: Config, out: Path, folder: Path, cluster: Cluster, warn: bool) 
         )
 
 
-def sweep(config: Config, out: Path) -> None:
-    _run(config, out, out / "points", Cluster(config.device), warn=True)
+def sweep(config: Config, out: Path, parts: Parts) -> None:
+    _run(config, out, out / "points", Cluster(config.device), parts, warn=True)
 
 
 def _figure(name: str, figures: dict[int, Path]) -> Path:
@@ -109,18 +139,19 @@ def _warn_of_figures(chosen: dict[Path, Config], overrides: dict[str, str], quic
         )
 
 
-def reproduce(names: list[str], overrides: dict[str, str], quick: bool, out: Path) -> None:
+def reproduce(names: list[str], overrides: dict[str, str], quick: bool, out: Path, parts: Parts) -> None:
     figures = {int(path.stem[3:]): path for path in sorted((configs.bundled() / "figures").glob("fig*.yaml"))}
-    parts = [part for name in names for part in ([name] if Path(name).is_file() else name.split(","))]
-    paths = [_figure(part.strip(), figures) for part in parts if part.strip()] or list(figures.values())
+    words = [word for name in names for word in ([name] if Path(name).is_file() else name.split(","))]
+    paths = [_figure(word.strip(), figures) for word in words if word.strip()] or list(figures.values())
     if len({path.stem for path in paths}) < len({path.resolve() for path in paths}):
         raise ValueError("two configs have the same file name, and so the same results folder; rename one")
     chosen = {out / path.stem: configs.load(path, overrides, quick) for path in paths}
     for folder, config in chosen.items():  # Find every mistake before the first figure's hours.
-        _points(config)
+        for point in _points(config)[1]:
+            parts.of(point.config)
         store.check(folder, "sweep", config)
     cluster = Cluster(next(iter(chosen.values())).device)
     if cluster.rank == 0:
         _warn_of_figures(chosen, overrides, quick)
     for folder, config in chosen.items():
-        _run(config, folder, out / "points", cluster, warn=False)
+        _run(config, folder, out / "points", cluster, parts, warn=False)

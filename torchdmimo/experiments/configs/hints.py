@@ -21,10 +21,14 @@ def unknown(key: str, keys: list[str]) -> str:
             return f'unknown key {key!r}; {mapping} is set as a whole, as in --{mapping}="{example}"'
     if re.fullmatch(r"out(put)?_?(dir|folder)?", key):
         return f"unknown key {key!r}; the results folder is given on the command line, as --out DIR"
+    if key == "parts":
+        return "unknown key 'parts'; a config runs no code, so name the Python file on the command line: --parts FILE"
     leaf = key.rsplit(".", 1)[-1].lower()
     matches = [k for k in keys if k.rsplit(".", 1)[-1] == leaf] or get_close_matches(key.lower(), keys, 1, 0.75)
     leaves = get_close_matches(leaf, {k.rsplit(".", 1)[-1] for k in keys}, 1)
     matches = matches or [k for k in keys if k.rsplit(".", 1)[-1] in leaves]
+    # A key of own is meant only where it was typed, or has no namesake.
+    matches = [k for k in matches if k.startswith("own.") == key.startswith("own.")] or matches
     return f"unknown key {key!r}" + (f"; did you mean {' or '.join(matches)}?" if matches else "")
 
 

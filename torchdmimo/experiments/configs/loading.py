@@ -86,7 +86,7 @@ def _as_meant(key: str, value: Any, folder: Path, swept: Any) -> Any:
         value = lists.values(value)
         return [_anchor(swept, item, folder) for item in value] if isinstance(value, list) else value
     if key == "sweep.curves" and isinstance(value, dict):
-        return {label: _read(c, folder) if isinstance(c, dict) else c or {} for label, c in value.items()}
+        return {label: read(c, folder) if isinstance(c, dict) else c or {} for label, c in value.items()}
     if key == "train.vary" and isinstance(value, dict):
         return {name: lists.values(values) for name, values in value.items()}
     if key in _AXES_KEYS and isinstance(value, list):
@@ -100,7 +100,7 @@ def _as_meant(key: str, value: Any, folder: Path, swept: Any) -> Any:
     return _anchor(key, lists.paths(value, folder) if key == "file.path" else value, folder)
 
 
-def _read(raw: dict[str, Any], folder: Path, swept: Any = None) -> dict[str, Any]:
+def read(raw: dict[str, Any], folder: Path, swept: Any = None) -> dict[str, Any]:
     flat = flatten(raw)
     for key, value in flat.items():
         try:
@@ -184,18 +184,26 @@ def _override(flat: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     return _merge(flat, changes)
 
 
-def load(path: Path, overrides: dict[str, str], quick: bool = False) -> Config:
-    """Paths in the file are relative to it, and those in ``overrides`` to the working directory."""
+def read_file(path: Path, quick: bool = False) -> dict[str, Any]:
+    """Its dotted keys, with paths taken relative to it."""
     raw = yaml_text.parse(_files.read_text(path, 1 << 20), str(path))
     if not isinstance(raw, dict):
         raise ValueError(f"{path} must hold lines of the form key: value")
     if "\N{REPLACEMENT CHARACTER}" in str(raw):  # In a comment it does no harm.
         raise ValueError(f"{path} has characters that are not UTF-8; save it as UTF-8")
-    flat = _read(raw, path.parent)
+    flat = read(raw, path.parent)
     if path.resolve().parent == bundled().resolve():  # The defaults that these spell out are not the user's settings.
         defaults = flatten(Config.model_construct().model_dump())
         flat = {key: value for key, value in flat.items() if defaults.get(key) not in (value, [value])}
     if quick and isinstance(flat.get("sweep.quick"), dict):
-        flat = _merge(flat, _read(flat["sweep.quick"], path.parent, flat.get("sweep.key")))
-    typed = {key: _typed(key, text) for key, text in overrides.items()}
-    return build(_override(flat, _read(typed, Path.cwd(), flat.get("sweep.key"))))
+        flat = _merge(flat, read(flat["sweep.quick"], path.parent, flat.get("sweep.key")))
+    return flat
+
+
+def overridden(flat: dict[str, Any], changes: dict[str, Any]) -> Config:
+    """Paths in ``changes`` are relative to the working directory."""
+    return build(_override(flat, read(changes, Path.cwd(), flat.get("sweep.key"))))
+
+
+def load(path: Path, overrides: dict[str, str], quick: bool = False) -> Config:
+    return overridden(read_file(path, quick), {key: _typed(key, text) for key, text in overrides.items()})

@@ -75,17 +75,17 @@ def _is_random(run: Run) -> bool:
     config = run.config
     noisy = config.estimation.kind == "pilots" or (config.estimation.kind == "nmse" and config.estimation.nmse > 0)
     drawn = (config.train.stream or run.task != "lagrangian") if run.task else config.link.simulate
-    return config.file is None or noisy or drawn
+    return config.file is None or noisy or drawn or config.own.chooses or config.own.receives
 
 
 def _shows_receiver(run: Run) -> bool:
     """Whether ``receiver`` is optimised for or reported. The symbol task meets it in its test alone."""
     config = run.config
     if run.task is None:
-        optimised = config.method != "fixed"
+        optimised = config.method != "fixed" and not config.own.chooses
         if optimised and config.objective == "min_ser":
             return False
-        return optimised or config.link.detector not in ("bmrc", "bmmse")
+        return optimised or not (config.link.detector in ("bmrc", "bmmse") or config.own.receiver)
     if run.task == "detector" and config.method != "fixed":
         return True
     return not run.varied and (run.task in ("lagrangian", "policy") or config.train.test_draws > 0)
@@ -108,6 +108,12 @@ _NOT_IN_VARY = Need("outside train.vary", lambda run: not (run.task and run.vari
 _OF_THE_PROBLEM = _NOT_IN_VARY | _with("train.task", "detector")
 # The test that ends training runs the default solver, whatever the config says.
 _SOLVER = _SOLVING | _training("detector")
+# A user's parts take the place of the built-in ones. Training does not use them.
+_NO_RULE = Need("without own.power_control", lambda run: run.task or run.config.own.power_control is None)
+_OUR_METHOD = Need("without own.objective or own.power_control", lambda run: run.task or not run.config.own.chooses)
+_OUR_DETECTOR = Need("without own.receiver or own.detector", lambda run: not run.config.own.receives)
+_OWN_OBJECTIVE = Need("with own.objective", lambda run: not run.task and run.config.own.objective)
+_AUTO = _with("method", "auto") | _OWN_OBJECTIVE
 _TESTED = Need("train.test_draws above 0", lambda run: run.config.train.test_draws)
 _TRAINS_DITHER = Need(
     "where training or its test optimises it",
@@ -142,20 +148,22 @@ NEEDS: dict[str, tuple[Need, ...]] = {
             _shows_receiver,
         ),
     ),
-    "method": (_SOLVER,),
+    "method": (_SOLVER, _OUR_METHOD),
     "dither": (
         _OF_THE_PROBLEM,
+        _NO_RULE,
         _QUANTISED
         | _with("receiver", "bmrc")
         | _with("link.detector", "bmrc") & _with("objective", "min_ser")
         | _with("method", "gradient")
         | _given("solver.policy")
-        | _TRAINING,
-        _with("method", "auto", "bcd", "gradient") | _given("solver.policy") | _TRAINS_DITHER,
+        | _TRAINING
+        | _OWN_OBJECTIVE,
+        _with("method", "auto", "bcd", "gradient") | _given("solver.policy") | _TRAINS_DITHER | _OWN_OBJECTIVE,
     ),
     "max_power_dbm": (),
     "target_sindr": (_OF_THE_PROBLEM,),
-    "weights": (_OF_THE_PROBLEM, *_SUM_RATE),
+    "weights": (_OF_THE_PROBLEM, *_SUM_RATE, _OUR_METHOD),
     "min_sindr": (_OF_THE_PROBLEM, *_SUM_RATE),
     "noise_floor_dbm": (
         # Channels that are divided by the noise follow the floor, which is left as the unit of the reported noise.
@@ -173,7 +181,7 @@ NEEDS: dict[str, tuple[Need, ...]] = {
     ),
     "precision": (),
     "device": (_UNVARIED, _SOLVING | _without("trainer.accelerator")),
-    "tensorboard": (_SOLVING, _with("method", "auto", "bcd", "gradient")),
+    "tensorboard": (_SOLVING, _NO_RULE, _with("method", "auto", "bcd", "gradient") | _OWN_OBJECTIVE),
     "scenario": (_without("file.path"),),
     "scenario.layout": (_GEOMETRY, _PLACED_UES),
     "scenario.rrhs": (_GEOMETRY, _PLACED_RRHS),
@@ -226,36 +234,49 @@ NEEDS: dict[str, tuple[Need, ...]] = {
     "estimation.pilot_power_dbm": (_PILOTS,),
     "estimation.simultaneous": (_PILOTS, _SEVERAL_UES),
     "estimation.dither": (_PILOTS, _QUANTISED, _with("adc.distortion", "exact")),
-    "solver": (),
-    "solver.extra_starts": (_SOLVER, _with("method", "auto"), _with("solver.search", True)),
-    "solver.search": (_SOLVER, _with("method", "auto")),
-    "solver.factor": (_SOLVER, _with("method", "bcd")),
-    "solver.fine_tune": (_SOLVER, _with("method", "bcd"), _with("dither", True)),
-    "solver.steps": (_SOLVER, _with("method", "gradient")),
+    "solver": (_NO_RULE,),
+    "solver.extra_starts": (_SOLVER, _AUTO, _with("solver.search", True)),
+    "solver.search": (_SOLVER, _AUTO),
+    "solver.factor": (_SOLVER, _OUR_METHOD, _with("method", "bcd")),
+    "solver.fine_tune": (_SOLVER, _OUR_METHOD, _with("method", "bcd"), _with("dither", True)),
+    "solver.steps": (_SOLVER, _OUR_METHOD, _with("method", "gradient")),
     "solver.form": (
         _SOLVER | _training("lagrangian"),
         _with("method", "gradient") | _training("lagrangian"),
     ),
-    "solver.fractional_exponent": (_SOLVER, _with("method", "fixed"), _without("solver.policy"), _SEVERAL_UES),
+    "solver.fractional_exponent": (
+        _SOLVER,
+        _OUR_METHOD,
+        _with("method", "fixed"),
+        _without("solver.policy"),
+        _SEVERAL_UES,
+    ),
     "solver.policy": (_SOLVER,),
     "link": (_NOT_IN_VARY,),
     "link.simulate": (_SOLVING,),
     "link.predict": (
         _SOLVING,
+        _OUR_DETECTOR,
         Need(
             "with an objective other than min_ser, which always predicts", lambda run: run.config.objective != "min_ser"
         ),
     ),
     "link.detector": (
         _SOLVING,
+        _without("own.receiver") | _with("objective", "min_ser"),
         _with("link.simulate", True)
         | _PREDICTED
         | Need("as bmrc or bmmse", lambda run: run.config.link.detector in (None, "bmrc", "bmmse")),
     ),
-    "link.checkpoint": (_SIMULATED, _with("link.detector", "unfolded")),
+    "link.checkpoint": (_SIMULATED, _OUR_DETECTOR, _with("link.detector", "unfolded")),
     "link.qam_order": (_SIMULATED | _PREDICTED | _training("symbol", "detector"),),
     "link.min_errors": (_SIMULATED,),
     "link.max_symbols": (_SIMULATED | _training("symbol", "detector") & _TESTED,),
+    "own": (_SOLVING,),
+    "own.receiver": (),
+    "own.detector": (_with("link.simulate", True),),
+    "own.objective": (),
+    "own.power_control": (),
     "sweep": (Need("under torchdmimo sweep or reproduce", lambda run: run.command == "sweep"),),
     "sweep.key": (),
     "sweep.values": (),

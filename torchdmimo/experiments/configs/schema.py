@@ -162,6 +162,24 @@ class Link(Section):
     max_symbols: Count = 100_000
 
 
+class Own(Section):
+    """The names of a user's parts. They are only ever looked up among those that the caller gives."""
+
+    receiver: str | None = None
+    detector: str | None = None
+    objective: str | None = None
+    power_control: str | None = None
+
+    @property
+    def chooses(self) -> bool:
+        """Whether the operating point is the user's."""
+        return self.objective is not None or self.power_control is not None
+
+    @property
+    def receives(self) -> bool:
+        return self.receiver is not None or self.detector is not None
+
+
 SINDR_METRICS, ERROR_METRICS = ("min_sindr", "ue_sindr"), ("max_ser", "mean_ser", "mean_ber")
 CDF_METRIC = "ue_rate"
 Metric = Literal[
@@ -227,6 +245,7 @@ class Config(Section):
     estimation: Estimation = Estimation()
     solver: Solver = Solver()
     link: Link = Link()
+    own: Own = Own()
     sweep: Sweep | None = None
     train: Train = Train()
     trainer: dict[str, Any] = Field(default_factory=dict)
@@ -238,7 +257,8 @@ class Config(Section):
     @property
     def predicts(self) -> bool:
         """Whether the results hold predicted error rates."""
-        return self.link.predict or (self.objective == "min_ser" and self.detector != "unfolded")
+        asked = self.link.predict or (self.objective == "min_ser" and self.detector != "unfolded")
+        return asked and not self.own.receives
 
     @property
     def metric(self) -> str:
@@ -263,6 +283,8 @@ class Config(Section):
             (not min_power and self.max_power_dbm is None, f"objective {self.objective} needs max_power_dbm"),
             (self.objective not in PAPERS_OBJECTIVES and self.method in ("bcd", "gradient"),
              f"method {self.method} serves max_min_sindr and min_power alone; for {self.objective}, set method: auto"),
+            (self.own.objective and self.own.power_control, "give either own.objective or own.power_control, not both"),
+            (self.own.objective and self.max_power_dbm is None, "own.objective needs max_power_dbm"),
             (min_power and self.method == "fixed", "method fixed goes with objective: max_min_sindr"),
             (self.file and scenario != Scenario(),
              "give either file or scenario, not both; --scenario=null keeps the file, of which file.ues and "

@@ -107,9 +107,11 @@ class Cluster:
                 self.launch = None
         self.rank, self.size = (0, 1) if self.launch is None else (self.launch.rank, self.launch.size)
 
+    def gather(self, value: _T) -> list[_T]:
+        return [value] if self.launch is None else _gather(value)
+
     def wait(self) -> None:
-        if self.launch is not None:
-            _gather(None)
+        self.gather(None)
 
     def first(self, action: Callable[[], _T]) -> _T:
         """Run ``action`` in the first process, and give all of them its result or its refusal."""

@@ -14,12 +14,17 @@ from ...functional.internal import ADC, CSI, stack
 from ..configs.schema import MAX_ANTENNAS, MAX_NODES, Config, File, Scenario
 
 # The independent random streams. Their numbers are part of what a seed means, so only append.
-_STREAMS = ("draw", "link", "train", "validation", "test", "vary", "weights")
+_STREAMS = ("draw", "link", "train", "validation", "test", "vary", "weights", "own")
 
 
 def generator(seed: int, stream: str, *position: int) -> torch.Generator:
     state = np.random.SeedSequence(seed, spawn_key=(_STREAMS.index(stream), *position)).generate_state(1)
     return torch.Generator().manual_seed(int(state[0]))
+
+
+def copied(csi: CSI) -> CSI:
+    """For a user's code, which may write to what it is given."""
+    return csi._map(lambda x, _: x.clone())
 
 
 @dataclass

@@ -1,4 +1,4 @@
-"""Optimise a block of draws, and measure the result, as plain records."""
+"""The powers and dither that a config's objective and method give a block of draws, as plain records."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 
 from ... import functional, nn, optim
-from ...functional.internal import CSI, linear_to_db, log_ser, ratio, warn_of
+from ...functional.internal import CSI, linear_to_db, ratio
 from ...optim.internal import Writer
 from ...training.checkpoint import Setting, load_model
-from ..configs.schema import Config
-from .draws import Draws, Network, generator
+from .draws import Network
 
 Record = dict[str, Any]
 # Each value of the key ``objective``: a solver of (network, csi, the options that all share).
@@ -44,22 +43,33 @@ def fractional_power(csi: CSI, cap: Tensor, exponent: float) -> Tensor:
     return cap.to(gain) * ratio(weakest, gain) ** exponent
 
 
+def ue_sindr(csi: CSI, power: Tensor, noise: Tensor, receiver: str | Tensor) -> Tensor:
+    """``[..., K]``: the SINDR that a record holds, wherever no built-in solver has given it."""
+    return functional.sindr(csi, power, noise, receiver)
+
+
+def first_point(network: Network, csi: CSI) -> tuple[Tensor, Tensor] | None:
+    """What ``solver.policy`` gives, if there is one."""
+    config = network.config
+    if config.solver.policy is None:
+        return None
+    if network.cap is None:
+        raise ValueError("solver.policy needs max_power_dbm")
+    power, noise = trained(config.solver.policy, nn.PowerPolicy).to(csi.h.device)(csi, network.cap, network.floor)
+    return power, noise if config.dither else network.floor.to(noise).expand_as(noise)
+
+
 @torch.no_grad()
 def optimise(network: Network, csi: CSI, writer: Writer | None = None) -> optim.Solution:
     config, options, cap = network.config, network.config.solver, network.cap
-    initial = None
-    if options.policy is not None:
-        if cap is None:
-            raise ValueError("solver.policy needs max_power_dbm")
-        power, noise = trained(options.policy, nn.PowerPolicy).to(csi.h.device)(csi, cap, network.floor)
-        initial = power, noise if config.dither else network.floor.to(noise).expand_as(noise)
+    initial = first_point(network, csi)
     if config.method == "fixed":
         assert cap is not None
         power, noise = initial or (
             fractional_power(csi, cap, options.fractional_exponent),
             network.floor.to(csi.h.device),
         )
-        sindr = functional.sindr(csi, power, noise, config.receiver)
+        sindr = ue_sindr(csi, power, noise, config.receiver)
         served = (sindr > 0).all(-1)
         status = ["fixed" if ok else "blocked: a UE has SINDR 0" for ok in served.tolist()]
         return optim.Solution(
@@ -94,40 +104,3 @@ def solution_records(network: Network, rows: Sequence[int], solution: optim.Solu
     if solution.value is not None:
         columns["value"] = solution.value.tolist()
     return [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
-
-
-def detector(config: Config, device: torch.device) -> Any:
-    link = config.link
-    if config.detector == "ml":
-        return nn.MLDetector(link.qam_order)
-    if link.detector == "unfolded" and link.checkpoint is not None:
-        return trained(link.checkpoint, nn.UnfoldedDetector).to(device)
-    return config.detector
-
-
-def count_errors(
-    config: Config, draws: Draws, row: int, number: int, power: Tensor, noise: Tensor, receiver: Any
-) -> Record:
-    link = config.link
-    rates = functional.simulate_link(
-        draws.h[row], draws.csi[row], power, noise, receiver, qam_order=link.qam_order, min_errors=link.min_errors,
-        max_symbols=link.max_symbols, generator=generator(config.seed, "link", number),
-    )  # fmt: skip
-    return {name: value.tolist() if isinstance(value, Tensor) else value for name, value in vars(rates).items()}
-
-
-@torch.no_grad()
-def receive(config: Config, draws: Draws, records: list[Record]) -> list[Record]:
-    """The records as ``link.detector`` receives them: its SINDR if it is linear, and its errors if asked."""
-    receiver, out = detector(config, draws.h.device), []
-    for row, record in enumerate(records):
-        power, noise = (draws.h.real.new_tensor(record[name]) for name in ("power_mw", "noise_power_mw"))
-        extra = count_errors(config, draws, row, record["draw"], power, noise, receiver) if config.link.simulate else {}
-        if config.predicts:
-            log_rate, doubts, _ = log_ser(draws.csi[row], power, noise, config.detector, config.link.qam_order)
-            extra |= {"predicted_ser": log_rate.double().exp().tolist(), "doubtful": doubts.any(-1).tolist()}
-            warn_of(doubts)
-        if isinstance(receiver, str) and receiver != config.receiver:
-            extra["sindr"] = functional.sindr(draws.csi[row], power, noise, receiver).tolist()
-        out.append(record | extra)
-    return out

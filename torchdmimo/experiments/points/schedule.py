@@ -15,13 +15,16 @@ from tqdm import tqdm
 from ..._version import __version__
 from ..configs.schema import Config
 from ..results import store
-from . import optimum
+from . import optimum, own_optimum, reception
 from .cluster import Cluster
 from .draws import Network
 from .optimum import Record
+from .parts import Own, Parts
 
 # The draws, and the pairs of antennas, that an accelerator gets at once: enough to fill it, and little to lose.
 _DEVICE_DRAWS, _DEVICE_PAIRS = 1024, 1 << 26
+# The keys that leave the optimum as it is.
+_RECEPTION = ("link.", "own.receiver", "own.detector")
 
 
 @dataclass
@@ -32,18 +35,30 @@ class Unit:
     rows: range
     solved: Path
     final: Path
+    own: Own
 
 
-def plan(config: Config, folder: Path) -> list[Unit]:
+def plan(config: Config, folder: Path, parts: Parts) -> list[Unit]:
     """The blocks depend on the config alone, not on the processes. Making one draw finds most mistakes now."""
-    network = Network(config)
+    own, network = parts.of(config), Network(config)
     network.draws(range(1))
     size, count = max(1, min(256, 2**20 // (network.rrhs * network.antennas) ** 2)), len(network.numbers)
     blocks = [range(start, min(start + size, count)) for start in range(0, count, size)]
-    solved, final = (store.point_paths(folder, config, blocks, without) for without in (("link.",), ()))
+    digests = {f"own.{key}": part.digest for key, part in own.items()}
+    solved, final = (store.point_paths(folder, config, blocks, digests, without) for without in (_RECEPTION, ()))
     if config.objective == "min_ser":  # Its optimum is for one detector and constellation.
         solved = [path.with_stem(f"{path.stem}-{config.detector}-{config.link.qam_order}") for path in solved]
-    return [Unit(config, *parts) for parts in zip(blocks, solved, final, strict=True)]
+    return [Unit(config, *unit, own) for unit in zip(blocks, solved, final, strict=True)]
+
+
+def agree(parts: Parts, cluster: Cluster) -> None:
+    """Processes that differed in a part would save points that the first does not look for."""
+    if len(found := {tuple(sorted(digests.items())) for digests in cluster.gather(parts.digests)}) > 1:
+        names = {name for digests in found for name, digest in digests if any((name, digest) not in d for d in found)}
+        raise ValueError(
+            f"the processes differ in the part {', '.join(sorted(names))}; seed what it holds, such as a module's "
+            "weights, and keep ranks and times out of it"
+        )
 
 
 @contextmanager
@@ -77,7 +92,11 @@ def _batches(units: list[Unit], device: torch.device) -> Iterator[list[Unit]]:
 def _solve(units: list[Unit], device: torch.device) -> None:
     network, start, rows = Network(units[0].config), time.perf_counter(), [row for unit in units for row in unit.rows]
     with _writer(units[0]) as writer:
-        solution = optimum.optimise(network, network.draws(rows).csi.to(device), writer)
+        csi = network.draws(rows).csi.to(device)
+        if network.config.own.chooses:
+            solution = own_optimum.optimise(network, rows, csi, units[0].own, writer)
+        else:
+            solution = optimum.optimise(network, csi, writer)
     records, each = iter(optimum.solution_records(network, rows, solution)), (time.perf_counter() - start) / len(rows)
     for unit in units:
         own = [next(records) for _ in unit.rows]
@@ -86,7 +105,7 @@ def _solve(units: list[Unit], device: torch.device) -> None:
 
 def _receive(unit: Unit, device: torch.device) -> None:
     draws, start = Network(unit.config).draws(unit.rows).to(device), time.perf_counter()
-    records = optimum.receive(unit.config, draws, store.read_json(unit.solved, "point")["draws"])
+    records = reception.receive(unit.config, draws, store.read_json(unit.solved, "point")["draws"], unit.own)
     store.write_json(unit.final, "point", {"seconds": time.perf_counter() - start, "draws": records})
 
 

@@ -91,7 +91,7 @@ def _curve(
     for name, where, y in ((_BOUND, clean, level), (_SOME, failed & ~lost, level), (_MOST, lost, None)):
         if where.any():
             used.add(name)
-            mark = style | {"linestyle": ""}
+            mark: Style = style | {"linestyle": ""}
             if y is None:
                 axes.update_datalim([(place, 0) for place in x], updatey=False)
                 y, mark["transform"] = np.full(len(x), 1 - _ROW * (1 + row)), axes.get_xaxis_transform()

@@ -149,8 +149,14 @@ def claim(out: Path, command: str, config: Config) -> None:
     _files.write(last, text)
 
 
-def point_paths(folder: Path, config: Config, blocks: list[range], without: tuple[str, ...] = ()) -> list[Path]:
-    """Points are named by what decides them, so curves and figures that share one compute it once."""
-    key = json.dumps(identity(config, ("draws", "sweep.", "train.", *without)), sort_keys=True)
+def point_paths(
+    folder: Path, config: Config, blocks: list[range], digests: dict[str, str], without: tuple[str, ...] = ()
+) -> list[Path]:
+    """Points are named by what decides them, so curves and figures that share one compute it once.
+
+    A user's part counts by its entry in ``digests``, and not by its name.
+    """
+    keys = identity(config, ("draws", "sweep.", "train.", *without))
+    key = json.dumps({name: digests.get(name, value) for name, value in keys.items()}, sort_keys=True)
     names = (hashlib.sha256(f"[{key}, {rows.start}, {rows.stop}]".encode()).hexdigest()[:24] for rows in blocks)
     return [folder / f"{name}.json" for name in names]

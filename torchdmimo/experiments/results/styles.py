@@ -36,9 +36,11 @@ def of_curves(changes: list[dict[str, Any]], configs: list[Config]) -> list[Styl
     if alike or len(set(methods)) == 1 or any(config.predicts for config in configs):
         return distinct(len(families))
     shared = distinct(len(order))
+    # A larger, hollow marker shows where two methods coincide, as long as hollow does not stand for another curve.
+    hollow = ("bcd", "gradient") if len(order) <= len(_MARKERS) else ()
     return [
         shared[order.index(family)]
         | {"linestyle": _METHOD_LINES[method]}
-        | ({"fillstyle": "none", "markersize": 6} if method in ("bcd", "gradient") else {})
+        | ({"fillstyle": "none", "markersize": 6} if method in hollow else {})
         for family, method in zip(families, methods, strict=True)
     ]

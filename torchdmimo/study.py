@@ -1,0 +1,149 @@
+"""What the commands ``solve`` and ``sweep`` do, from Python and with your own receiver, objective or power control."""
+
+import os
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from ._files import PathLike
+from .experiments.commands import solve as _solve
+from .experiments.commands import sweep as _sweep
+from .experiments.configs import objects
+from .experiments.points import parts as _parts
+from .experiments.points.draws import Network
+from .experiments.results import metrics, tables
+from .functional.internal import CSI
+from .training.launch import detect
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["Draws", "Results", "draws", "solve", "sweep"]
+
+_Keys = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Results:
+    """Tidy tables, as lists of dicts: ``pandas.DataFrame(results.ues)`` takes them as they are.
+
+    Attributes:
+        ues: a row for each curve, value, draw and UE, as in ``results.csv``, with its ``rate`` too.
+        rrhs: a row for each curve, value, draw and RRH, as in ``dither.csv``.
+        summary: a row for each curve and value, as in ``summary.csv``.
+        figure: a sweep's Matplotlib figure. Among several processes, the first alone has it.
+    """
+
+    ues: list[dict[str, Any]] = field(repr=False)
+    rrhs: list[dict[str, Any]] = field(repr=False)
+    summary: list[dict[str, Any]]
+    figure: "Figure | None" = None
+
+
+@dataclass(frozen=True)
+class Draws:
+    """A config's network, on the CPU, with powers in mW.
+
+    Attributes:
+        h: the true channels, ``[draws, B, M, K]``.
+        csi: what the receiver knows of them.
+        max_power: ``[K]``, infinite if the config has no cap.
+        noise_floor: ``[B]``.
+    """
+
+    h: Tensor
+    csi: CSI
+    max_power: Tensor
+    noise_floor: Tensor
+
+
+@contextmanager
+def _folder(out: PathLike | None) -> Iterator[Path]:
+    if out is not None:
+        yield Path(out).expanduser()
+    elif (launch := detect()) is not None and launch.size > 1:
+        raise ValueError(f"under {launch.launcher}, give out=, a folder that all processes share")
+    else:
+        with tempfile.TemporaryDirectory() as folder:
+            yield Path(folder, "study")
+
+
+def _named(parts: PathLike | _Keys | None) -> dict[str, Any]:
+    if not isinstance(parts, str | os.PathLike | Mapping | None):
+        raise ValueError(f"parts must be the path of a Python file, or a dict of functions by name; got {parts!r:.80}")
+    return dict(_parts.read(parts) if isinstance(parts, str | os.PathLike) else parts or {})
+
+
+def _results(points: list[metrics.Point], key: str | None, metric: str, figure: "Figure | None" = None) -> Results:
+    ues, rrhs = tables.tidy(points, key)
+    rates = [rate for point in points for record in point.records for rate in metrics.rates(record)]
+    ues = [row | {"rate": rate} for row, rate in zip(ues, rates, strict=True)]
+    return Results(ues, rrhs, tables.summary(points, key, metric), figure)
+
+
+def solve(
+    config: PathLike | _Keys,
+    overrides: _Keys | None = None,
+    *,
+    out: PathLike | None = None,
+    parts: PathLike | _Keys | None = None,
+) -> Results:
+    """Optimise each draw of a config, as ``torchdmimo solve`` does. The arguments are those of :func:`sweep`.
+
+    Example:
+        >>> results = td.study.solve({"max_power_dbm": 10, "method": "fixed", "scenario.antennas": 4})
+        >>> [row["power_dbm"] for row in results.ues]
+        [10.0, 10.0, 10.0, 10.0]
+    """
+    names = _named(parts)
+    checked = objects.load(config, overrides, names)
+    with _folder(out) as folder:
+        records = _solve.run(checked, folder, _parts.Parts(names), everywhere=True)
+    return _results([metrics.Point("", None, checked, records)], None, checked.metric)
+
+
+def sweep(
+    config: PathLike | _Keys,
+    overrides: _Keys | None = None,
+    *,
+    out: PathLike | None = None,
+    parts: PathLike | _Keys | None = None,
+) -> Results:
+    """Run a config's sweep, as ``torchdmimo sweep`` does. Under ``torchrun``, every process calls it.
+
+    Args:
+        config: a YAML file, the name of a bundled one, or a dict of the same keys, nested or dotted.
+        overrides: keys that replace the config's. In either dict, a key of ``own`` may hold the function itself.
+        out: the results folder, from which a later call resumes. Without it nothing is kept.
+        parts: what the names in ``own`` stand for: a dict of functions, or a Python file, which is run.
+
+    Example:
+        >>> def half(csi, max_power, noise_floor):
+        ...     return max_power / 2
+        >>> curves = {"Full": {"method": "fixed"}, "Half": {"own.power_control": half}}
+        >>> results = td.study.sweep("power_sweep", {"draws": 2, "sweep.values": [5], "sweep.curves": curves})
+        >>> {row["curve"]: round(row["power_dbm"]) for row in results.ues}
+        {'Full': 5, 'Half': 2}
+    """
+    names = _named(parts)
+    checked = objects.load(config, overrides, names)
+    with _folder(out) as folder:
+        metric, points, figure = _sweep.run(checked, folder, _parts.Parts(names))
+    return _results(points, checked.sweep.key if checked.sweep else None, metric, figure)
+
+
+def draws(config: PathLike | _Keys, overrides: _Keys | None = None) -> Draws:
+    """The draws that :func:`solve` works on. For those of a sweep's point, override its swept key and its curve's.
+
+    Example:
+        >>> td.study.draws("power_sweep", {"draws": 3}).csi.batch_shape
+        (3,)
+    """
+    network = Network(objects.load(config, overrides, {}))
+    drawn = network.draws(range(len(network.numbers)))
+    return Draws(drawn.h, drawn.csi, network.bound.to(network.dtype).clone(), network.floor.clone())
