@@ -19,8 +19,8 @@ _MARKERS_PER_LINE = 16
 _ROW = 0.045
 _ARROW = Path([(0, 0), (0, -1), (-0.22, -0.65), (0, -1), (0.22, -0.65), (0, -1)])
 _KEY: dict[str, Style] = {
-    "predicted": {"linestyle": "-"},
-    "counted": {"marker": "o"},
+    "lines: predicted": {"linestyle": "-"},
+    "markers: counted": {"marker": "o"},
     "no errors: 95% upper bound": {"marker": _ARROW, "markersize": 18},
     "some draws infeasible": {"marker": "x", "markersize": 8},
     "at the top: most draws infeasible": {"marker": "x", "markersize": 8},
@@ -125,5 +125,7 @@ def draw(axes: Axes, sweep: Sweep, metric: str, points: list[Point]) -> list[tup
     axes.set_ylabel(labels.of_metric(sweep, metric, sweep.y_label))
     plain: Style = {} if joined else {"linestyle": ""}
     entries = [(curve[0].curve, Line2D([], [], **style | plain)) for curve, style in zip(curves, looks, strict=True)]
-    key: Style = {"color": "black", "linestyle": ""}
-    return entries + [(name, Line2D([], [], **key | style)) for name, style in _KEY.items() if name in used]
+    # In the legend an arrow has no point to hang from.
+    key = _KEY | {_BOUND: {"marker": r"$\downarrow$", "markersize": 7, "markeredgewidth": 0}}
+    black: Style = {"color": "black", "linestyle": ""}
+    return entries + [(name, Line2D([], [], **black | style)) for name, style in key.items() if name in used]
