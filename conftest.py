@@ -1,3 +1,4 @@
+import gc
 import os
 import pathlib
 
@@ -9,6 +10,8 @@ from hypothesis import settings
 import torchdmimo as td
 
 os.environ.setdefault("TRITON_INTERPRET", "0" if torch.cuda.is_available() else "1")
+# With torch's compiler, Lightning and Sionna loaded, Python's default collections take a tenth of the suite's time.
+gc.set_threshold(200_000, 50, 100)
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=30)
 settings.load_profile("seeded")
 
