@@ -55,6 +55,7 @@ def _summary(network: Network) -> str:
         draws += f" of {len(stored.numbers):,}" * (count < len(stored.numbers))
         draws += f" ({stored.skipped:,} bad left out)" * bool(stored.skipped)
     sizes = f"B = {network.rrhs}, M = {network.antennas}, K = {network.ues}"
+    sizes += "" if network.ofdm is None else f", S = {len(network.ofdm.subcarriers)}"
     return f"read {_source(network)}: {sizes}, {draws}, {_snr(network)[1]}"
 
 
@@ -88,6 +89,11 @@ def _doubts(network: Network) -> Iterator[tuple[str, str]]:
         yield "zeros", (
             f"{int((~filled).sum())} of the file's draws are all zeros, first draw {first}; if they were never "
             "written, choose others with file.draws"
+        )  # fmt: skip
+    if config.file is not None and config.ofdm is None and "subcarrier" in (config.file.layout or "").lower():
+        yield "narrowband", (
+            "each subcarrier of the file counts as a narrowband draw with ADCs of its own, which no OFDM receiver has; "
+            "for ADCs on the time samples, set ofdm.fft_size and, if not all bins are used, ofdm.subcarriers"
         )  # fmt: skip
     if config.file is not None and config.file.ues is None:
         antennas = network.rrhs * network.antennas

@@ -132,6 +132,10 @@ def _report(config: Config, stream: Stream, out: Path, steps: int, device: torch
 
 def train(config: Config, out: Path, given: Path | None) -> None:
     """Train, from the ``given`` checkpoint or the folder's own if there is one, then test on unseen draws."""
+    if config.ofdm is not None or any(key.partition(".")[0] == "ofdm" for key in config.train.vary):
+        raise ValueError(
+            "torchdmimo train does not serve OFDM; use solve or sweep, or drop the section with --ofdm=null"
+        )
     cluster = Cluster(config.device)
     stream, last = Stream(config), out / "last.ckpt"
     with torch.random.fork_rng(devices=[]):

@@ -10,7 +10,7 @@ from ...channels.internal import formats
 from . import yaml_text
 
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
-_RANGE = re.compile(r"(\d{0,7}):(\d{1,7})")
+_RANGE = re.compile(r"(-?\d{1,7})?:(-?\d{1,7})")
 # One number with a decimal comma or a thousands mark, or a list in which only some commas separate.
 _AMBIGUOUS = re.compile(
     r"[-+]?(\d+,\d+([eE][-+]?\d+)?|\d{1,3}\.\d{3},\d+|\d{1,3},\d{3}\.\d+)|.*\d[, ]0\d.*|(?=.*\d,\d).*[\s;].*"
@@ -83,6 +83,16 @@ def indices(value: Any) -> Any:
     if not isinstance(value, list | str) or any(isinstance(x, str) and not _NUMBER.fullmatch(x) for x in found):
         raise ValueError('expected a list of indices from 0, such as [0, 3], or a range such as "0:4"')
     return found
+
+
+def subcarriers(value: Any) -> Any:
+    """A bare number is a count, around the carrier."""
+    if isinstance(value, int) and not isinstance(value, bool) and 0 < value <= _MAX_INDICES:
+        return list(range(-(value // 2), value - value // 2))
+    try:
+        return indices(value)
+    except ValueError:
+        raise ValueError('expected a count, a list of FFT bins or a range such as "-50:50"') from None
 
 
 def positions(value: Any) -> Any:

@@ -123,6 +123,7 @@ _SIMULATED = _SOLVING & _with("link.simulate", True)
 _PREDICTED = _SOLVING & (_with("link.predict", True) | _with("objective", "min_ser"))
 _STREAMED = _with("train.stream", True)
 _PILOTS = _with("estimation.kind", "pilots")
+_HAS_TAPS = _without("file.path") | _PILOTS
 _QUANTISED = Need("with adc.bits other than inf", lambda run: {*run.config.adc.bits} - {UNQUANTISED})
 _SUM_RATE = (_with("objective", "max_sum_rate"), _with("method", "auto"))
 _SEVERAL_UES = Need("with more than one UE", _several_ues)
@@ -227,10 +228,17 @@ NEEDS: dict[str, tuple[Need, ...]] = {
     "adc.bits": (),
     "adc.kind": (Need("with adc.bits from 2 to 8", lambda run: {*run.config.adc.bits} - {1, UNQUANTISED}),),
     "adc.distortion": (_QUANTISED,),
+    "ofdm": (),
+    "ofdm.fft_size": (),
+    "ofdm.subcarriers": (),
+    "ofdm.taps": (_HAS_TAPS,),
+    "ofdm.profile_db": (_HAS_TAPS,),
+    "ofdm.delays": (_HAS_TAPS,),
+    "ofdm.pilot_symbols": (_PILOTS,),
     "estimation": (),
     "estimation.kind": (),
     "estimation.nmse": (_with("estimation.kind", "nmse"),),
-    "estimation.pilot_length": (_PILOTS,),
+    "estimation.pilot_length": (_PILOTS, _without("ofdm.fft_size")),
     "estimation.pilot_power_dbm": (_PILOTS,),
     "estimation.simultaneous": (_PILOTS, _SEVERAL_UES),
     "estimation.dither": (_PILOTS, _QUANTISED, _with("adc.distortion", "exact")),

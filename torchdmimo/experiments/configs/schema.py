@@ -14,6 +14,7 @@ VERSION = 1
 UNQUANTISED = "inf"
 PAPERS_OBJECTIVES = ("max_min_sindr", "min_power")
 MAX_ANTENNAS, MAX_NODES, MAX_DRAWS = 1 << 20, 4096, 1_000_000
+MAX_FFT_SIZE = 1 << 16
 
 
 def _not_boolean(value: Any) -> Any:
@@ -73,7 +74,8 @@ _DIGITS = BeforeValidator(lambda value: int(value) if isinstance(value, str) and
 _LISTED = BeforeValidator(_listed)
 _NUMBERS = BeforeValidator(lambda value: _listed(lists.numbers(value)))
 Number = Annotated[float, BeforeValidator(_not_boolean)]
-Whole = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0)]
+Integer = Annotated[int, BeforeValidator(_not_boolean)]
+Whole = Annotated[Integer, Field(ge=0)]
 Count = Annotated[Whole, Field(ge=1)]
 Nodes = Annotated[Count, Field(le=MAX_NODES)]
 Positive = Annotated[Number, Field(gt=0)]
@@ -132,6 +134,20 @@ class Adc(Section):
     distortion: Annotated[str, _ANY_CASE, _one_of(DISTORTIONS)] = "exact"
 
 
+class Ofdm(Section):
+    fft_size: Annotated[Count, Field(le=MAX_FFT_SIZE)]
+    subcarriers: Annotated[list[Integer], BeforeValidator(lists.subcarriers)] | None = None
+    taps: Annotated[Count, Field(le=MAX_FFT_SIZE)] | None = None
+    profile_db: Annotated[list[Decibel], _NUMBERS, Field(min_length=1)] | None = None
+    delays: Annotated[list[Number], _NUMBERS] | None = None
+    pilot_symbols: Annotated[Count, Field(le=256)] = 4
+
+    @property
+    def profile(self) -> int | list[float] | None:
+        """The number of equal taps, or their powers."""
+        return self.taps if self.profile_db is None else [10 ** (db / 10) for db in self.profile_db]
+
+
 class Estimation(Section):
     kind: Annotated[Literal["perfect", "nmse", "pilots"], _ANY_CASE] = "perfect"
     nmse: Annotated[Linear, Field(lt=1)] = 0.04
@@ -155,7 +171,7 @@ class Solver(Section):
 class Link(Section):
     simulate: bool = False
     predict: bool = False
-    detector: Annotated[Literal["bmrc", "bmmse", "ml", "unfolded"], _ANY_CASE] | None = None
+    detector: Annotated[Literal["bmrc", "bmmse", "ml", "unfolded", "ofdm"], _ANY_CASE] | None = None
     checkpoint: str | None = None
     qam_order: Annotated[Literal[4, 16, 64], _DIGITS] = 16
     min_errors: Count = 100
@@ -242,6 +258,7 @@ class Config(Section):
     scenario: Scenario = Scenario()
     file: File | None = None
     adc: Adc = Adc()
+    ofdm: Ofdm | None = None
     estimation: Estimation = Estimation()
     solver: Solver = Solver()
     link: Link = Link()
@@ -302,6 +319,7 @@ class Config(Section):
              "pilots need estimation.pilot_power_dbm or max_power_dbm"),
             (estimation.kind != "nmse" and estimation.nmse != Estimation().nmse,
              f"estimation.nmse goes with estimation.kind: nmse; set that, or --estimation.nmse={Estimation().nmse}"),
+            (self.link.detector == "ofdm" and self.ofdm is None, "link.detector ofdm needs the section ofdm"),
             (self.link.detector == "unfolded" and self.link.checkpoint is None,
              "link.detector unfolded needs link.checkpoint"),
             (self.link.detector == "unfolded" and self.link.predict,
@@ -309,4 +327,24 @@ class Config(Section):
         ):  # fmt: skip
             if wrong:
                 raise ValueError(message)
+        return self
+
+    @model_validator(mode="after")
+    def _served_by_ofdm(self) -> Self:
+        if self.ofdm is None:
+            return self
+        for asked, part in (
+            (self.objective == "min_ser", "objective min_ser"),
+            (self.link.predict, "link.predict"),
+            (self.method == "bcd", "method bcd"),
+            (self.solver.policy, "solver.policy"),
+            (self.link.detector in ("ml", "unfolded"), f"link.detector {self.link.detector}, unlike ofdm,"),
+            (self.scenario.fading != "rayleigh", f"scenario.fading {self.scenario.fading}"),
+        ):
+            if asked:
+                raise ValueError(f"{part} does not serve OFDM; drop it, or drop the section with --ofdm=null")
+        if self.ofdm.taps is not None and self.ofdm.profile_db is not None:
+            raise ValueError("give ofdm.taps or ofdm.profile_db, not both")
+        if self.ofdm.profile is None and (self.file is None or self.estimation.kind == "pilots"):
+            raise ValueError("a scenario's channels and the pilots' estimator need ofdm.taps or ofdm.profile_db")
         return self

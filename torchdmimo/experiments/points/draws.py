@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from ... import _checks, _files, channels, functional
 from ...channels.internal import Stored, read_channels
-from ...functional.internal import ADC, CSI, stack
+from ...functional.internal import ADC, CSI, OFDM, stack
 from ..configs.schema import MAX_ANTENNAS, MAX_NODES, Config, File, Scenario
 
 # The independent random streams. Their numbers are part of what a seed means, so only append.
@@ -29,7 +30,7 @@ def copied(csi: CSI) -> CSI:
 
 @dataclass
 class Draws:
-    """The true channels ``[count, B, M, K]``, and what the receiver knows of them."""
+    """The true channels ``[count, (S,) B, M, K]``, and what the receiver knows of them."""
 
     h: Tensor
     csi: CSI
@@ -39,10 +40,10 @@ class Draws:
 
 
 @lru_cache(maxsize=2)
-def _file(options: str, stamps: tuple[int, ...]) -> tuple[Stored, Tensor, float]:
+def _file(options: str, stamps: tuple[int, ...], ofdm: OFDM | None) -> tuple[Stored, Tensor, float]:
     """What the file holds, each link's least and greatest gain over the draws, and the strongest link's mean gain."""
-    stored = read_channels(**File.model_validate_json(options).model_dump())
-    gain = stored.h.abs().square().mean(2)
+    stored = read_channels(**File.model_validate_json(options).model_dump(), ofdm=ofdm)
+    gain = stored.h.abs().square().mean(2 if ofdm is None else (1, 3))
     extremes = torch.stack([gain.where(gain > 0, gain.amax(0)).amin(0), gain.amax(0)])
     return stored, extremes, gain.mean(0).max().item()
 
@@ -71,15 +72,15 @@ class Network:
         self.config, scenario = config, config.scenario
         self.dtype = torch.float32 if config.precision == "single" else torch.float64
         self.table = self.stored = None
-        level = 0.0
+        level, self.ofdm = 0.0, None if config.ofdm is None else OFDM(config.ofdm.fft_size, config.ofdm.subcarriers)
         if config.file is not None:
             stamps = tuple(_files.existing(path).stat().st_mtime_ns for path in config.file.path)
-            self.stored, self.extremes, level = _file(config.file.model_dump_json(), stamps)
+            self.stored, self.extremes, level = _file(config.file.model_dump_json(), stamps, self.ofdm)
             numbers = self.stored.numbers
             if (config.draws or 0) > len(numbers):
                 raise ValueError(f"draws is {config.draws}, but the file gives {len(numbers)}")
             self.numbers = numbers[: config.draws]
-            self.rrhs, self.antennas, self.ues = self.stored.h.shape[1:]
+            self.rrhs, self.antennas, self.ues = self.stored.h.shape[-3:]
         else:
             self.numbers = list(range(config.draws or 1))
             self.sites = _positions(scenario.rrh_positions, scenario.rrh_height)
@@ -116,6 +117,11 @@ class Network:
             )
 
     @property
+    def pairs(self) -> int:
+        """The pairs of antennas, over all lags, which a draw's cost grows with."""
+        return (self.rrhs * self.antennas) ** 2 * (1 if self.ofdm is None else self.ofdm.fft_size)
+
+    @property
     def bound(self) -> Tensor:
         """The caps, infinite if the config gives none."""
         return torch.full((self.ues,), torch.inf) if self.cap is None else self.cap
@@ -147,6 +153,11 @@ class Network:
         sites = channels.rrh_grid(s.rrhs, s.rrh_spacing, s.rrh_height) if sites is None else sites
         return sites.double(), (_cluster(s) if users is None else users).double()
 
+    def _taps(self) -> dict[str, Any]:
+        """The keywords that describe a wideband channel."""
+        section = self.config.ofdm
+        return {} if section is None else {"ofdm": self.ofdm, "taps": section.profile, "delays": section.delays}
+
     def _fade(self, count: int, rng: torch.Generator) -> tuple[Tensor, Tensor, Tensor | None]:
         """The channels, their gains, and their covariances if they are correlated."""
         s = self.config.scenario
@@ -157,6 +168,8 @@ class Network:
             gain = self.table * self.floor.unsqueeze(-1) if self.config.noise_normalized else self.table
         gain = gain.to(self.dtype).expand(count, -1, -1)
         gain = channels.shadowing(gain, s.shadowing_db, generator=rng) if s.shadowing_db else gain
+        if self.ofdm is not None:
+            return channels.tapped_delay(gain, s.antennas, **self._taps(), generator=rng), gain, None
         if s.fading == "rayleigh":
             return channels.rayleigh(gain, s.antennas, generator=rng), gain, None
         angle = channels.arrival_angle(*geometry)
@@ -173,28 +186,32 @@ class Network:
         if stored.error_cov is not None:
             _checks.fits(f"{len(rows)} draws of error covariances", 64.0 * h.numel() * self.antennas)
             covariance = stored.error_cov[rows] * unit[..., None, None]
-        return CSI(h, variance, covariance, CSI(h, variance, covariance).gain)
+        return CSI(h, variance, covariance, CSI(h, variance, covariance, ofdm=self.ofdm).gain, ofdm=self.ofdm)
 
     def sample(self, rows: list[int], rng: torch.Generator) -> Draws:
         """One draw for each of ``rows``, which are places in :attr:`numbers` and matter for a file alone."""
-        _checks.fits(f"{len(rows)} draws of this network", 64.0 * len(rows) * self.rrhs * self.antennas * self.ues)
+        links = len(rows) * (1 if self.ofdm is None else self.ofdm.fft_size)
+        _checks.fits(f"{len(rows)} draws of this network", 64.0 * links * self.rrhs * self.antennas * self.ues)
         estimation, covariance = self.config.estimation, None
         if self.stored is None:
             h, gain, covariance = self._fade(len(rows), rng)
-            known = CSI(h, gain=gain)
+            known = CSI(h, gain=gain, ofdm=self.ofdm)
         else:
             known = self._recall(self.stored, rows)
             h, gain = known.h, known.gain
         if estimation.kind == "perfect":
             return Draws(h, known._through(self.adc))
         if estimation.kind == "nmse":
-            return Draws(h, channels.noisy_estimate(h, gain, estimation.nmse, generator=rng, adc=self.adc))
+            return Draws(
+                h, channels.noisy_estimate(h, gain, estimation.nmse, generator=rng, adc=self.adc, ofdm=self.ofdm)
+            )
         pilot_dbm = estimation.pilot_power_dbm
         power = self.cap if pilot_dbm is None else 10 ** (pilot_dbm / 10)
         assert power is not None
+        length = estimation.pilot_length if self.config.ofdm is None else self.config.ofdm.pilot_symbols
         csi = functional.acquire_csi(
-            h, gain, power, self.floor, pilot_length=estimation.pilot_length, simultaneous=estimation.simultaneous,
-            dither=estimation.dither, covariance=covariance, generator=rng, adc=self.adc,
+            h, gain, power, self.floor, pilot_length=length, simultaneous=estimation.simultaneous,
+            dither=estimation.dither, covariance=covariance, generator=rng, adc=self.adc, **self._taps(),
         )  # fmt: skip
         return Draws(h, csi)
 

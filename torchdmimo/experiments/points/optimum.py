@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ... import functional, nn, optim
-from ...functional.internal import CSI, linear_to_db, ratio
+from ... import nn, optim
+from ...functional.internal import CSI, effective_sindr, linear_to_db, ratio
 from ...optim.internal import Writer
 from ...training.checkpoint import Setting, load_model
 from .draws import Network
@@ -43,11 +43,6 @@ def fractional_power(csi: CSI, cap: Tensor, exponent: float) -> Tensor:
     return cap.to(gain) * ratio(weakest, gain) ** exponent
 
 
-def ue_sindr(csi: CSI, power: Tensor, noise: Tensor, receiver: str | Tensor) -> Tensor:
-    """``[..., K]``: the SINDR that a record holds, wherever no built-in solver has given it."""
-    return functional.sindr(csi, power, noise, receiver)
-
-
 def first_point(network: Network, csi: CSI) -> tuple[Tensor, Tensor] | None:
     """What ``solver.policy`` gives, if there is one."""
     config = network.config
@@ -69,7 +64,7 @@ def optimise(network: Network, csi: CSI, writer: Writer | None = None) -> optim.
             fractional_power(csi, cap, options.fractional_exponent),
             network.floor.to(csi.h.device),
         )
-        sindr = ue_sindr(csi, power, noise, config.receiver)
+        sindr = effective_sindr(csi, power, noise, config.receiver)
         served = (sindr > 0).all(-1)
         status = ["fixed" if ok else "blocked: a UE has SINDR 0" for ok in served.tolist()]
         return optim.Solution(

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from ... import _checks, optim
-from ...functional.internal import CSI
+from ...functional.internal import CSI, effective_sindr
 from ...optim.internal import Writer
 from .draws import Network, copied, generator
-from .optimum import first_point, ue_sindr
+from .optimum import first_point
 from .parts import Own, Part, seeded
 
 # The share by which rounding may carry a rule past a limit, or leave it short of a target.
@@ -67,7 +67,7 @@ def optimise(network: Network, rows: Sequence[int], csi: CSI, own: Own, writer: 
     else:
         power, noise = _apply(own["power_control"], network, rows, csi)
         status, evaluations = ["fixed"] * len(rows), torch.ones(len(rows), dtype=torch.long)
-    sindr = ue_sindr(csi, power, noise, config.receiver)
+    sindr = effective_sindr(csi, power, noise, config.receiver)
     floors = network.min_sindr if config.objective == "max_sum_rate" else network.target
     feasible = (sindr >= (0 if floors is None else floors.to(sindr) * (1 - _ROUNDING))).all(-1)
     status = [

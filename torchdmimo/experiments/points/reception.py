@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from ... import functional, nn
-from ...functional.internal import CSI, log_ser, warn_of
+from ...functional.internal import CSI, effective_sindr, log_ser, warn_of
 from ..configs.schema import Config
 from .draws import Draws, copied, generator
-from .optimum import Record, trained, ue_sindr
+from .optimum import Record, trained
 from .parts import Own, Part, seeded
 
 
@@ -17,6 +17,8 @@ def detector(config: Config, device: torch.device) -> Any:
     link = config.link
     if config.detector == "ml":
         return nn.MLDetector(link.qam_order)
+    if link.detector == "ofdm":
+        return nn.OFDMDetector(link.qam_order)
     if link.detector == "unfolded" and link.checkpoint is not None:
         return trained(link.checkpoint, nn.UnfoldedDetector).to(device)
     return config.detector
@@ -59,7 +61,7 @@ def _receive(config: Config, draws: Draws, row: int, record: Record, receiver: A
     if "receiver" in own:
         receiver = _weights(own["receiver"], csi, power, noise)
     if isinstance(receiver, Tensor) or (isinstance(receiver, str) and receiver != config.receiver):
-        extra["sindr"] = ue_sindr(csi, power, noise, receiver).tolist()
+        extra["sindr"] = effective_sindr(csi, power, noise, receiver).tolist()
     if config.link.simulate:
         receiver = _detecting(own["detector"], config.link.qam_order) if "detector" in own else receiver
         extra |= count_errors(config, draws, row, record["draw"], power, noise, receiver)

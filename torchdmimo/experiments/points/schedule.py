@@ -42,7 +42,7 @@ def plan(config: Config, folder: Path, parts: Parts) -> list[Unit]:
     """The blocks depend on the config alone, not on the processes. Making one draw finds most mistakes now."""
     own, network = parts.of(config), Network(config)
     network.draws(range(1))
-    size, count = max(1, min(256, 2**20 // (network.rrhs * network.antennas) ** 2)), len(network.numbers)
+    size, count = max(1, min(256, 2**20 // network.pairs)), len(network.numbers)
     blocks = [range(start, min(start + size, count)) for start in range(0, count, size)]
     digests = {f"own.{key}": part.digest for key, part in own.items()}
     solved, final = (store.point_paths(folder, config, blocks, digests, without) for without in (_RECEPTION, ()))
@@ -84,7 +84,7 @@ def _batches(units: list[Unit], device: torch.device) -> Iterator[list[Unit]]:
         by_config.setdefault(id(unit.config), []).append(unit)
     for own in by_config.values():
         network, own = Network(own[0].config), sorted(own, key=lambda unit: unit.rows.start)
-        draws = min(_DEVICE_DRAWS, _DEVICE_PAIRS // (network.rrhs * network.antennas) ** 2)
+        draws = min(_DEVICE_DRAWS, _DEVICE_PAIRS // network.pairs)
         step = max(1, draws // len(own[0].rows))
         yield from (own[first : first + step] for first in range(0, len(own), step))
 
