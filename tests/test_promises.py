@@ -14,6 +14,7 @@ from torchdmimo.experiments.points import optimum
 from torchdmimo.experiments.results import store
 
 STORED = Path(__file__).parent / "fixtures" / "v1"
+WIDEBAND = STORED.with_name("v1-wideband")
 
 
 def test_the_interface_only_grows():
@@ -82,3 +83,18 @@ def test_newer_formats_are_refused_with_advice(tmp_path):
     for read in (lambda: td.load_model(tmp_path / "new.ckpt"), lambda: store.read_json(tmp_path / "run.json", "run")):
         with pytest.raises(ValueError, match=r"version 2.*upgrade"):
             read()
+
+
+def test_pickled_adcs_and_waveforms_give_their_stored_results():
+    stored = torch.load(WIDEBAND / "objects.pt", weights_only=False)
+    csi, best = stored["csi"], stored["solution"]
+    assert (csi.adc, csi.ofdm) == (stored["uplink"].adc, stored["uplink"].ofdm) and stored["loss"].ues == "worst"
+    close(stored["detector"].llr(stored["r"], csi, 1.0, 1.0), stored["llr"], 1e-3)
+    close(td.functional.rate(csi, best.power, best.noise_power).sum(), best.value, 1e-4)
+
+
+def test_a_stored_and_edited_wideband_sweep_is_not_computed_again(command, monkeypatch):
+    shutil.copytree(WIDEBAND / "sweep", "out")
+    monkeypatch.delattr(optimum, "optimise")
+    assert command("sweep", "out/config.yaml", "--out", "out") == 0
+    assert Path("out/results.csv").read_text() == (WIDEBAND / "sweep/results.csv").read_text()
