@@ -47,7 +47,6 @@ def _inputs():
             "min_power": nn.MinPowerLoss(3, 2.0), "max_min": nn.MaxMinLoss(3), "ml": nn.MLDetector(4),
             "quantizer": nn.Quantizer("bussgang"), "uplink": nn.Uplink(), "bussgang": nn.Bussgang(),
             "sindr": nn.SINDR(), "bmrc": nn.BMRC(), "bmmse": nn.BMMSE(),
-            "one_layer": nn.UnfoldedDetector(4, layers=1),
         }  # fmt: skip
         torch.nn.init.normal_(modules["policy"].head.weight, std=0.3)
     return tensors, torch.nn.ModuleDict(modules)
@@ -99,7 +98,7 @@ def _with_adc(adc):
     def link(x):
         csi = through(x, "error_var")[0]
         r = F.uplink(x.symbols, x.h, x.power, x.noise, generator=x.rng, csi=csi)
-        return r, x.nn.one_layer(r, csi, x.power, x.noise), x.nn.ml(r, csi, x.power, x.noise)
+        return r, x.nn.unfolded(r, csi, x.power, x.noise), x.nn.ml(r, csi, x.power, x.noise)
 
     return {
         f"functional.rate {adc.bits}": lambda x: [
