@@ -12,7 +12,6 @@ from torch import Tensor
 
 from ._files import PathLike
 from .experiments.commands import solve as _solve
-from .experiments.commands import sweep as _sweep
 from .experiments.configs import objects
 from .experiments.points import parts as _parts
 from .experiments.points.draws import Network
@@ -130,6 +129,8 @@ def sweep(
         >>> {row["curve"]: round(row["power_dbm"]) for row in results.ues}
         {'Full': 5, 'Half': 2}
     """
+    from .experiments.commands import sweep as _sweep  # It alone needs Matplotlib.
+
     names = _named(parts)
     checked = objects.load(config, overrides, names)
     with _folder(out) as folder:
