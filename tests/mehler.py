@@ -3,6 +3,7 @@
 import math
 from functools import cache
 
+import numba
 import numpy as np
 import reference
 import torch
@@ -11,17 +12,24 @@ from scipy.stats import norm
 from torchdmimo.kernels.laws.law import quantiser
 
 
+@numba.njit
+def _add_step(found, threshold, now):
+    before = 0.0
+    for n in range(2 * len(found)):
+        if n % 2 == 0:
+            found[n // 2] += now / math.sqrt(n + 1)
+        before, now = now, (threshold * now - math.sqrt(n) * before) / math.sqrt(n + 1)
+
+
 @cache
 def _coefficients(kind, bits, terms):
     """``E[Q(x) h_n(x)]`` for the odd orthonormal Hermite polynomials."""
     if bits == math.inf:
         return np.eye(1, terms)[0]
     t, jumps = quantiser(kind, bits).thresholds, np.diff(quantiser(kind, bits).levels)
-    before, now, found = 0 * t, norm.pdf(t), np.empty(terms)
-    for n in range(2 * terms):
-        if n % 2 == 0:
-            found[n // 2] = jumps @ now / math.sqrt(n + 1)
-        before, now = now, (t * now - math.sqrt(n) * before) / math.sqrt(n + 1)
+    found = np.zeros(terms)
+    for threshold, jump in zip(t, jumps, strict=True):
+        _add_step(found, threshold, jump * norm.pdf(threshold))
     return found
 
 

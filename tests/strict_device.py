@@ -10,7 +10,6 @@ import contextlib
 from types import SimpleNamespace
 
 import torch
-from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _DummyBackendModule, _setup_privateuseone_for_python_backend
 
 
@@ -34,6 +33,7 @@ DEVICE = torch.device("strict", 0)
 settings = SimpleNamespace(float64=True)
 
 _CPU = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
+_SET = torch.ops.aten.set_.source_Storage_storage_offset.redispatch
 _VIEWS = {"as_strided", "view", "_reshape_alias", "view_as_real", "view_as_complex", "unfold", "set_"}
 _WAITS = {"_local_scalar_dense", "nonzero", "masked_select", "equal", "_unique2", "repeat_interleave", "_linalg_eigh"}
 _INDEXING = {"index", "_index_put_impl_"}
@@ -63,13 +63,20 @@ def note_launch(tensors):
 
 
 def _is_here(x):
-    return isinstance(x, torch.Tensor) and x.device.type == "strict"
+    return isinstance(x, torch.Tensor) and not x.is_cpu and x.device == DEVICE
+
+
+def _leaves(values):
+    """An operator's arguments nest one list deep. Torch's pytrees would double the cost of a launch."""
+    return [x for value in values for x in (value if isinstance(value, list | tuple) else (value,))]
+
+
+def _map(function, value):
+    return type(value)([_map(function, x) for x in value]) if isinstance(value, list | tuple) else function(value)
 
 
 def _alias(out, storage, x):
-    torch.ops.aten.set_.source_Storage_storage_offset.redispatch(
-        _CPU, out, storage, x.storage_offset(), x.shape, x.stride()
-    )
+    _SET(_CPU, out, storage, x.storage_offset(), x.shape, x.stride())
     torch._C._set_conj(out, x.is_conj())
     torch._C._set_neg(out, x.is_neg())
     return out
@@ -101,24 +108,25 @@ def _tf32(x):
 
 
 def _enforce_rules(operator, name, args, kwargs, targets):
-    leaves = tree_leaves((args, kwargs))
+    leaves = _leaves((*args, *kwargs.values()))
     if any(isinstance(x, torch.Generator) and x.device.type == "cpu" for x in leaves):
         raise RuntimeError(f"{operator}: the generator is on the CPU")
-    for x in tree_leaves((args[:1], args[2:])) if name in _INDEXING else leaves:
+    for x in _leaves((args[0], *args[2:])) if name in _INDEXING else leaves:
         if isinstance(x, torch.Tensor) and not _is_here(x) and (x.ndim or any(x is target for target in targets)):
             raise RuntimeError(f"{operator}: expected all tensors to be on the same device")
     masked = name in _INDEXING and any(index is not None and index.dtype == torch.bool for index in args[1])
     note(waits=name in _WAITS or masked)
 
 
-def _wrap_numbers(args, schema):
+def _wrap_numbers(args, slots):
     """Numbers that stand for tensors reach Python unwrapped."""
+    numbers = [i for i in slots if i < len(args) and isinstance(args[i], int | float | complex)]
+    if not numbers:
+        return args
     like = next((x for x in args if isinstance(x, torch.Tensor)), None)
     return [
-        torch.tensor(x, dtype=torch.result_type(like, x), device="cpu")
-        if isinstance(x, int | float | complex) and str(slot.type) == "Tensor"
-        else x
-        for x, slot in zip(args, schema.arguments, strict=False)
+        torch.tensor(x, dtype=torch.result_type(like, x), device="cpu") if i in numbers else x
+        for i, x in enumerate(args)
     ]
 
 
@@ -127,6 +135,9 @@ def _kernel(operator):
     if name in _VIEWS:
         return lambda *args, **kwargs: operator.redispatch(_CPU, *args, **kwargs)
     written = [(i, a.name) for i, a in enumerate(schema.arguments) if a.alias_info and a.alias_info.is_write]
+    takes_numbers = torch._C._should_allow_numbers_as_tensors(name)
+    slots = [] if takes_numbers else [i for i, a in enumerate(schema.arguments) if str(a.type) == "Tensor"]
+    first = _FIRST_FACTOR.get(name.rstrip("_"))
 
     def outputs(args, kwargs):
         return [args[i] if i < len(args) else kwargs[key] for i, key in written]
@@ -134,18 +145,15 @@ def _kernel(operator):
     def run(*args, **kwargs):
         targets = outputs(args, kwargs)
         _enforce_rules(operator, name, args, kwargs, targets)
-        args, kwargs = tree_map(host_alias, (args, kwargs))
-        if not torch._C._should_allow_numbers_as_tensors(name):
-            args = _wrap_numbers(args, schema)
-        if (
-            first := _FIRST_FACTOR.get(name.rstrip("_"))
-        ) is not None and torch.backends.cuda.matmul.fp32_precision == "tf32":
+        args, kwargs = _map(host_alias, args), {key: _map(host_alias, x) for key, x in kwargs.items()}
+        args = _wrap_numbers(args, slots)
+        if first is not None and torch.backends.cuda.matmul.fp32_precision == "tf32":
             args = (*args[:first], *map(_tf32, args[first:]))
         out = operator(*args, **kwargs)
         if _counts and not name.startswith(("empty", "resize", "set_")):
-            note_launch(tree_leaves((args, kwargs, out)))
+            note_launch(_leaves((*args, *kwargs.values(), out)))
         if not written:
-            return tree_map(_device_alias, out)
+            return _map(_device_alias, out)
         for target, host in zip(targets, outputs(args, kwargs), strict=True):
             if _is_here(target) and (host.shape != target.shape or host.stride() != target.stride()):
                 _device_alias(host, target)

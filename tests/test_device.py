@@ -162,7 +162,8 @@ def test_solve_and_sweep_hand_the_device_many_draws_at_once(command, monkeypatch
     assert sizes[0] == (3, DEVICE) and len(sizes) == 4
     for ours, theirs in zip(command.result()["draws"], command.result("cpu")["draws"], strict=True):
         assert ours["draw"] == theirs["draw"] and ours["sindr"] == pytest.approx(theirs["sindr"], rel=1e-4)
-    assert command("reproduce", "3", "--quick", "--sweep.values=[0]", "--device=strict", "--out", "figure") == 0
+    figure = ("reproduce", "3", "--quick", "--sweep.values=[0]", "--solver.factor=3", "--scenario.antennas=8")
+    assert command(*figure, "--device=strict", "--out", "figure") == 0
     assert command("solve", "max_min", "--device=tpu") == 2 and "no such accelerator" in command.err
 
 

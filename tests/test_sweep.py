@@ -68,15 +68,15 @@ def test_an_interrupted_sweep_keeps_its_points_and_resumes(command, monkeypatch,
     assert len(solves) == 4 and rows("out/results.csv") == rows("whole/results.csv")
 
 
-@pytest.mark.parametrize("launch", [under_torchrun, under_slurm])
-def test_two_processes_resume_a_sweep_to_the_same_numbers(command, launch):
+def test_two_processes_resume_a_sweep_to_the_same_numbers(command):
+    """``test_study.py`` does this under torchrun."""
     arguments = (*SWEEP, "--link.simulate=true", "--device=cpu", "--out", "out")
     assert command(*arguments) == 0
     alone = rows("out/results.csv")
     Path("out/results.csv").unlink()
     for point in sorted(Path("out/points").iterdir())[2:]:
         point.unlink()
-    launch(*arguments)
+    under_slurm(*arguments)
     assert rows("out/results.csv") == alone
 
 
@@ -104,7 +104,7 @@ def test_every_bundled_config_is_valid():
 
 
 def test_figures_1_and_3_have_the_reference_peaks(command):
-    assert command("reproduce", "fig1", "3", "--quick", "--draws=4", "--out", "out") == 0
+    assert command("reproduce", "fig1", "3", "--quick", "--draws=4", "--solver.factor=3", "--out", "out") == 0
     curve = {float(row["value"]): float(row["mean"]) for row in rows("out/fig01/summary.csv")}
     assert max(curve, key=curve.get) == 8 and curve[8] == pytest.approx(19, rel=0.05)
     near = {

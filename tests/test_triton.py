@@ -97,11 +97,10 @@ def test_cuda_gets_triton_if_it_is_installed_and_otherwise_the_tiles(monkeypatch
 
 
 @needs_triton
-@pytest.mark.parametrize("capability", ["80", "90"])
-def test_every_build_compiles_without_spills_or_tf32(capability):
+def test_every_build_compiles_without_spills_or_tf32():
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
-    command = [sys.executable, Path(__file__).with_name("triton_builds.py"), capability]
+    command = [sys.executable, Path(__file__).with_name("triton_builds.py"), "80", "90"]
     lines = subprocess.run(command, env=environment, check=True, capture_output=True, text=True).stdout.splitlines()
-    assert len(lines) == 8
+    assert len(lines) == 2 * 8
     for build in map(json.loads, lines):
         assert build["STACK"] == build["LOCAL"] == 0 and build["shared"] <= 48 * 1024 and not build["tf32"], build
