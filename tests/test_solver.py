@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 
 import torchdmimo as td
 from torchdmimo.optim import _problem
-from torchdmimo.optim._auto import curvature
+from torchdmimo.optim._auto import curvature, qp
 
 METHODS = {"auto": "auto", "bcd": td.optim.BCD(1.2, theta_tolerance=0.1), "gradient": td.optim.Gradient(300)}
 each_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
@@ -183,3 +183,19 @@ def test_many_rrhs_get_the_optimum_of_the_full_search(correlated, monkeypatch):
     wide = values()
     monkeypatch.setattr(_problem, "_WIDE", 1000)
     assert (wide >= values() * (1 - 5e-4)).all()
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_runs_that_leave_a_large_batch_of_programs_early_keep_their_steps(wide):
+    def normal(*shape):
+        return torch.randn(400, *shape, dtype=torch.float64)
+
+    ones = torch.ones_like(normal(1))
+    program = qp.Program(normal(6), normal(3), normal(3, 6), -normal(6).exp(), normal(6).exp(), ones, -20 * ones)
+    hessian = curvature.first_guess(normal(6).exp(), wide).updated(normal(6), normal(6), normal(6).exp())
+    accuracy = 10 ** -(2 + 7 * torch.rand(400, dtype=torch.float64))
+    together = qp.solve_step(hessian, program, accuracy)
+    for rows in torch.arange(400).split(50):
+        few = (type(whole)(*(part[rows] for part in whole)) for whole in (hessian, program))
+        for found, alone in zip(together, qp.solve_step(*few, accuracy[rows]), strict=True):
+            close(found[rows], alone, 1e-6)

@@ -205,7 +205,10 @@ def batch_shape(**shapes: Sequence[int]) -> tuple[int, ...]:
     """Broadcast batch shapes. (``torch.broadcast_shapes`` imports SymPy, which takes a second.)"""
     out: tuple[int, ...] = ()
     for shape in shapes.values():
-        if len(shape) == 0:
+        if len(shape) == 0 or shape == out:
+            continue
+        if not out:
+            out = tuple(shape)
             continue
         rank = max(len(out), len(shape))
         pairs = list(zip((1,) * (rank - len(out)) + out, (1,) * (rank - len(shape)) + tuple(shape), strict=True))

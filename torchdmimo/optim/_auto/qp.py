@@ -16,6 +16,8 @@ _TO_BOUNDARY = 0.995
 _CENTRING = (0.01, 0.5)
 # How much the dual residual counts beside the gap.
 _RESIDUAL_WEIGHT = 1e-3
+# Finished runs leave the batch once they are this many and this share of it. Fewer cost less than the copying does.
+_WORTH_DROPPING, _SHARE_WORTH_DROPPING = 64, 0.25
 
 
 class Program(NamedTuple):
@@ -54,11 +56,18 @@ def solve_step(hessian: Curvature, program: Program, accuracy: Tensor) -> tuple[
     goal = accuracy.unsqueeze(-1) / margin.shape[-1]
     unmet = torch.ones_like(goal)  # The share of the first dual residual that is left.
     centring = torch.full_like(goal, _FIRST_GAP)
+    left, steps, multipliers = torch.arange(len(x), device=x.device), torch.empty_like(d), torch.empty_like(slack)
     for iteration in range(_ITERATIONS):
         gap = (margin * dual).mean(-1, keepdim=True)
         going = torch.maximum(gap, unmet * _RESIDUAL_WEIGHT) > goal
-        if iteration > 2 and not going.any():
+        finished = len(x) - int(going.sum()) if iteration > 2 else 0
+        if finished == len(x):
             break
+        if finished >= max(_WORTH_DROPPING, _SHARE_WORTH_DROPPING * len(x)):
+            steps[left], multipliers[left], kept = x[:, :-1], dual[:, :rows], going[:, 0].nonzero().squeeze(-1)
+            hessian = type(hessian)(*(part[kept] for part in hessian))
+            left, sides, slope, goal, going = (part[kept] for part in (left, sides, slope, goal, going))
+            x, margin, dual, gap, unmet, centring = (part[kept] for part in (x, margin, dual, gap, unmet, centring))
         pull, stiffness = centring * gap / margin, dual / margin
         right = (pull[:, :rows, None] * sides).sum(-2).add_(pull[:, rows:upper]).sub_(slope)
         right[:, :-1] -= pull[:, upper:] + hessian.times(x[:, :-1])
@@ -71,4 +80,5 @@ def solve_step(hessian: Curvature, program: Program, accuracy: Tensor) -> tuple[
         step = (-_TO_BOUNDARY / worst.clamp(max=-_TO_BOUNDARY)).nan_to_num(0.0) * going
         x, margin, dual = (a.addcmul(step, b.nan_to_num(0.0)) for a, b in ((x, dx), (margin, d_margin), (dual, d_dual)))
         unmet, centring = unmet * (1 - step), (1 - step).square().clamp(*_CENTRING)
-    return x[:, :-1], dual[:, :rows]
+    steps[left], multipliers[left] = x[:, :-1], dual[:, :rows]
+    return steps, multipliers

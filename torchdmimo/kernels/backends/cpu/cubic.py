@@ -65,7 +65,7 @@ def factorise(terms: Any, amplitude: float, basis: Any, weight: Any, root: Any) 
     (ues, _, n), rank = basis.shape, len(terms)
     width, strips = (rank + 7) // 8 * 8, (n + WIDTH - 1) // WIDTH if rank else 0
     factor, gram = planar.empty(strips * rank * WIDTH), planar.zeros(rank, width)
-    scratch, sums = planar.zeros(ues + 1, WIDTH), planar.zeros(rank, width)
+    scratch, sums = planar.zeros(ues + 1 if rank else 0, WIDTH), planar.zeros(rank, width)
     columns, scale = _floats(scratch, 0), planar.start(scratch, ues)
     for strip in range(strips):
         for k in range(ues):

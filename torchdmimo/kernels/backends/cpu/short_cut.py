@@ -66,7 +66,7 @@ class ShortCut:
         arrays = _arrays(point)
         problems, rrhs, antennas, ues = arrays[0].shape
         columns = (ues, 2, planar.stride(rrhs * antennas))
-        state = np.empty((problems, *columns)) if warm is None else launch.array(warm, 3).copy()
+        state = np.empty((problems, *columns)) if warm is None else launch.array(warm.clone(), 3)
         values, count = np.empty((problems, ues)), np.empty(problems, np.int64)
         settings = (warm is not None and self.mmse, tolerance, limit)
         self._dispatch(compiled.forward, False, arrays, single, state, *settings, values, count)
