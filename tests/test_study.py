@@ -37,6 +37,13 @@ def test_solve_agrees_with_the_solver_on_the_draws_that_are_handed_out(capsys):
     assert len(results.rrhs) == 4 and not capsys.readouterr().out and not list(Path().iterdir())
 
 
+@pytest.mark.parametrize("adc", [td.ADC(3), td.ADC([2, float("inf")], "lloyd_max", "diagonal")])
+@pytest.mark.parametrize("ofdm", [td.OFDM(4), td.OFDM(8, [3, -2]), td.OFDM(8, [3])])
+def test_an_adc_or_a_waveform_stands_for_its_section(adc, ofdm):
+    csi = td.study.draws(TINY | {"adc.kind": "lloyd_max", "ofdm.taps": 2}, {"adc": adc, "ofdm": ofdm}).csi
+    assert (csi.adc, csi.ofdm) == (adc, ofdm)
+
+
 def test_own_twins_of_our_parts_give_our_numbers():
     curves = {
         "ours": {"link.detector": "bmrc"},

@@ -1,10 +1,11 @@
-"""A config from Python's objects: dicts, arrays, ranges, paths and the user's own functions."""
+"""A config from Python's objects: dicts, arrays, ranges, paths, ADCs, waveforms and the user's own functions."""
 
 import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from ...functional.internal import ADC, OFDM
 from . import loading
 from .schema import Config
 
@@ -23,6 +24,10 @@ def _name(function: Any, names: dict[str, Any]) -> str:
 
 def _plain(value: Any, names: dict[str, Any], key: str = "") -> Any:
     """``value`` as YAML would have given it."""
+    if isinstance(value, ADC) and key.endswith(".adc"):
+        value = {"bits": value.bits, "kind": value.kind, "distortion": value.distortion}
+    if isinstance(value, OFDM) and key.endswith(".ofdm"):
+        value = {"fft_size": value.fft_size, "subcarriers": value.subcarriers}
     if isinstance(value, Mapping):
         return {str(name): _plain(item, names, f"{key}.{name}") for name, item in value.items()}
     if isinstance(value, list | tuple | range):
