@@ -128,6 +128,14 @@ def test_the_dense_engine_meets_finite_differences_twice_and_the_others_refuse_a
         slope.sum().backward()
 
 
+@pytest.mark.parametrize("engine", ["auto", "dense"])
+def test_vmap_of_grad_with_mixed_adcs(engine):
+    csi, power, noise = wideband(2, 4, 2)
+    csi, powers = td.CSI(csi.h, adc=td.ADC([2, 3]), ofdm=csi.ofdm), torch.stack([power, 3 * power])
+    slope = torch.func.grad(lambda p: F.rate(csi, p, noise, engine=engine).sum())
+    close(torch.vmap(slope)(powers), torch.stack([slope(p) for p in powers]), 1e-9)
+
+
 def test_batches_broadcast_and_a_silent_ue_has_a_finite_gradient():
     csi, power, noise = wideband(2, 8, 3, batch=(2,))
     power = (power * torch.tensor([[[1.0, 0, 1]], [[2, 1, 1]], [[0, 0, 0]]])).requires_grad_()

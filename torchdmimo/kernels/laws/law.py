@@ -133,9 +133,10 @@ class Law:
         exponent = place.detach().log2().floor().nan_to_num(0.0).clamp(1 - table.OCTAVES, 0)
         first = (pairs.unsqueeze(-1) if self.mixed else pairs) * table.OCTAVES + table.OCTAVES - 1
         index, variable = exponent.long() + first, place / exponent.exp2() - 1.5
-        value = pieces[-1].take(index)
+        flat = index.flatten()  # Tensor.take has no rule for vmap.
+        value = pieces[-1].index_select(0, flat).view_as(index)
         for term in reversed(range(len(pieces) - 1)):
-            value = pieces[term].take(index).addcmul(value, variable)
+            value = pieces[term].index_select(0, flat).view_as(index).addcmul(value, variable)
         return value
 
     def _map(self, x: Tensor, pairs: Any, whole: bool) -> Tensor:
