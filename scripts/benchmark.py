@@ -282,24 +282,21 @@ def kernel() -> Iterator[Row]:
 def link() -> Iterator[Row]:
     h, csi = main_setup(256)
     best = td.max_min_sindr(csi, CAP, FLOOR)
-    receivers: dict[str, Any] = {
-        "BMMSE": "bmmse",
-        "unfolded": td.nn.UnfoldedDetector().to(DEVICE),
-        "ML": td.nn.MLDetector(),
-    }
 
-    def simulate(receiver: Any, _: int) -> object:
-        point = (h, csi, best.power, best.noise_power)
-        return td.functional.simulate_link(*point, receiver, min_errors=10**6, max_symbols=16384)
+    def simulate(library: Any, module: str, _: int) -> object:
+        point = (h, library.CSI(csi.h, csi.error_var), best.power, best.noise_power)
+        receiver = getattr(library.nn, module)().to(DEVICE)
+        return library.functional.simulate_link(*point, receiver, min_errors=10**6, max_symbols=8192)
 
-    for name, receiver in receivers.items():
-        rate = 4 * 16384 / seconds(partial(simulate, receiver))
-        yield f"Link simulation, N = 1,024, K = 4, {name}", f"{rate:,.0f} symbols/s"
+    for module in ("BMMSE", "UnfoldedDetector", "MLDetector"):
+        ours, *released = race(*(partial(simulate, library, module) for library in (td, release()) if library))
+        against = [f"{theirs / ours:.2f}" for theirs in released]
+        yield f"Link simulation, N = 1,024, K = 4, `{module}`", f"{4 * 8192 / ours:,.0f} symbols/s", "", "", *against
     channels = main_setup(16, batch=(1500,))[1]
     symbols = td.functional.qam_constellation().to(DEVICE)[torch.randint(16, (1500, 2, 4))]
     cases = (channels, symbols), (channels[0], symbols.flatten(0, 1))
     points = [(td.functional.uplink(d, csi.h, 10.0, FLOOR), csi, 10.0, FLOOR) for csi, d in cases]
-    many, one = race(*(lambda _, point=point: receivers["ML"](*point) for point in points))
+    many, one = race(*(lambda _, point=point: td.nn.MLDetector()(*point) for point in points))
     yield _compared("ML on 1,500 channels of 2 symbols, against one of 3,000, N = 64", many, one)
 
 
