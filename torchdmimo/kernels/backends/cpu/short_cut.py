@@ -16,6 +16,8 @@ from . import launch, planar
 from . import sindr as compiled
 
 _NO_CHANNEL = np.empty((0, 0, 0, 0), np.complex128)
+# Under so many antennas per UE, setting up the cubic term takes longer than the passes that it saves.
+_CUBIC_FROM = 128
 
 
 def short_cut(point: Point, law: Law, mmse: bool) -> "ShortCut | None":
@@ -32,7 +34,8 @@ def _for(key: str, mmse: bool) -> "ShortCut":
 
 @lru_cache(maxsize=256)
 def _cubic(antennas: int, ues: int) -> Any:
-    terms = cubic_terms(ues) if cubic_pays(antennas, ues) else np.empty((0, 4))
+    pays = antennas >= _CUBIC_FROM * ues and cubic_pays(antennas, ues)
+    terms = cubic_terms(ues) if pays else np.empty((0, 4))
     return np.pad(terms, ((0, -len(terms) % 4), (0, 0)))
 
 
