@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from reference import close, seeded
+from reference import close, network, seeded
 from scipy.stats import binomtest, norm
 
 import torchdmimo as td
@@ -72,6 +72,27 @@ def test_error_rates_match_a_closed_form_with_exact_intervals():
     exact = binomtest(int(rates.symbol_errors[1]), rates.symbols).proportion_ci()
     assert rates.ser_interval[1, 0].tolist() == pytest.approx(list(exact))
     assert ((rates.ber_interval[..., 0] < rates.ber) & (rates.ber < rates.ber_interval[..., 1])).all()
+
+
+@pytest.mark.parametrize("name", ["BMRC", "BMMSE"])
+def test_a_linear_module_counts_as_its_name_unless_it_was_changed(name):
+    point, linear = network(2, 16, 2), getattr(td.nn, name)
+
+    class Flipped(linear):
+        def forward(self, *call):
+            return -super().forward(*call)
+
+    def errors(receiver):
+        return F.simulate_link(point[0].h, *point, receiver, max_symbols=300, generator=seeded()).bit_errors
+
+    hooked, hooked_before, patched = linear(), linear(), linear()
+    hooked.register_forward_hook(lambda module, call, estimates: -estimates)
+    hooked_before.register_forward_pre_hook(lambda module, call: (-call[0], *call[1:]))
+    patched.forward = Flipped().forward
+    assert errors(linear()).equal(errors(linear().forward))
+    flipped = errors(lambda *call: -F.estimate_symbols(*call, name))
+    assert (flipped > errors(linear())).all()
+    assert all(errors(module).equal(flipped) for module in (Flipped(), hooked, hooked_before, patched))
 
 
 def test_no_errors_still_gives_an_upper_bound():

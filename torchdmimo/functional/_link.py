@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -122,6 +122,8 @@ def simulate_link(
     )
     if not 0 < confidence < 1:
         raise ValueError(f"confidence must lie between 0 and 1; got {confidence}")
+    if isinstance(receiver, torch.nn.Module) and hasattr(type(receiver), "_plain_name"):
+        receiver = cast(Any, receiver)._plain_name() or receiver
     linear = isinstance(receiver, str) or are_weights(receiver)
     if isinstance(receiver, type) or not (linear or callable(receiver)):
         raise ValueError(

@@ -123,6 +123,11 @@ class _Linear(nn.Module):
     def forward(self, r: Tensor, csi: CSI, power: Values, noise_power: Values) -> Tensor:
         return functional.estimate_symbols(r, csi, power, noise_power, self._receiver)
 
+    def _plain_name(self) -> str | None:
+        """Its name, for which a link finds the weights once, unless a subclass, a patch or a hook changes the call."""
+        changed = self._forward_hooks or self._forward_pre_hooks or "forward" in vars(self)
+        return self._receiver if type(self) in (BMRC, BMMSE) and not changed else None
+
 
 class BMRC(_Linear):
     """Bussgang maximum ratio combining: ``r [..., T, B, M]`` to unbiased symbol estimates ``[..., T, K]``.
