@@ -48,7 +48,7 @@ class Dense(NamedTuple):
     def solve(self, sides: Tensor, rows: Tensor, diagonal: Tensor, right: Tensor) -> Tensor:
         """``sides`` is ``[J, 1]``; ``diagonal``, ``right`` and the result have ``t`` last."""
         system = (sides.mT * rows.unsqueeze(-2)) @ sides
-        system[:, :-1, :-1] += self.matrix
+        system[:, :-1, :-1].add_(self.matrix)
         system.diagonal(dim1=-2, dim2=-1).add_(diagonal)
         return torch.linalg.solve_ex(system, right).result
 

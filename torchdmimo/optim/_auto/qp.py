@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .curvature import Curvature
 
@@ -40,7 +41,7 @@ def solve_step(hessian: Curvature, program: Program, accuracy: Tensor) -> tuple[
     """
     gradient, slack, jacobian, low, high, price, least = program
     rows, size = jacobian.shape[1:]
-    sides = torch.nn.functional.pad(jacobian, (0, 1), value=1.0)
+    sides, kinds = pad(jacobian, (0, 1), value=1.0), (rows, size + 1, size)
 
     def constraints(x: Tensor) -> Tensor:
         """The rows, the lower bounds with that of ``t`` last, and the upper bounds."""
@@ -50,9 +51,9 @@ def solve_step(hessian: Curvature, program: Program, accuracy: Tensor) -> tuple[
     t = torch.maximum(-(slack + (jacobian * d.unsqueeze(-2)).sum(-1)).amin(-1, keepdim=True), least) + _FIRST_MARGIN
     x, slope = torch.cat([d, t], -1), torch.cat([gradient, price], -1)
     margin = torch.cat([slack, -low, -least, high], -1) + constraints(x)
-    dual, upper = _FIRST_GAP / margin.clamp(min=_FIRST_GAP), rows + size + 1
+    dual = _FIRST_GAP / margin.clamp(min=_FIRST_GAP)
     # The multipliers of the constraints on t add up to its price.
-    dual[:, upper - 1] = (price[:, 0] - dual[:, :rows].sum(-1)).maximum(dual[:, upper - 1])
+    dual[:, rows + size] = (price[:, 0] - dual[:, :rows].sum(-1)).maximum(dual[:, rows + size])
     goal = accuracy.unsqueeze(-1) / margin.shape[-1]
     unmet = torch.ones_like(goal)  # The share of the first dual residual that is left.
     centring = torch.full_like(goal, _FIRST_GAP)
@@ -69,16 +70,18 @@ def solve_step(hessian: Curvature, program: Program, accuracy: Tensor) -> tuple[
             left, sides, slope, goal, going = (part[kept] for part in (left, sides, slope, goal, going))
             x, margin, dual, gap, unmet, centring = (part[kept] for part in (x, margin, dual, gap, unmet, centring))
         pull, stiffness = centring * gap / margin, dual / margin
-        right = (pull[:, :rows, None] * sides).sum(-2).add_(pull[:, rows:upper]).sub_(slope)
-        right[:, :-1] -= pull[:, upper:] + hessian.times(x[:, :-1])
-        diagonal = stiffness[:, rows:upper].clone()
-        diagonal[:, :-1] += stiffness[:, upper:]
-        dx = hessian.solve(sides, stiffness[:, :rows], diagonal, right)
+        on_rows, on_lower, on_upper = pull.split_with_sizes(kinds, -1)
+        right = (on_rows.unsqueeze(-1) * sides).sum(-2).add_(on_lower).sub_(slope)
+        right.narrow(-1, 0, size).sub_(on_upper + hessian.times(x.narrow(-1, 0, size)))
+        on_rows, on_lower, on_upper = stiffness.split_with_sizes(kinds, -1)
+        dx = hessian.solve(sides, on_rows, on_lower + pad(on_upper, (0, 1)), right)
         d_margin = constraints(dx)
-        d_dual = pull - dual - stiffness * d_margin
+        d_dual = pull.sub_(dual).sub_(stiffness.mul_(d_margin))
         worst = torch.minimum(d_margin / margin, d_dual / dual).amin(-1, keepdim=True)
-        step = (-_TO_BOUNDARY / worst.clamp(max=-_TO_BOUNDARY)).nan_to_num(0.0) * going
-        x, margin, dual = (a.addcmul(step, b.nan_to_num(0.0)) for a, b in ((x, dx), (margin, d_margin), (dual, d_dual)))
-        unmet, centring = unmet * (1 - step), (1 - step).square().clamp(*_CENTRING)
+        step = worst.clamp_(max=-_TO_BOUNDARY).reciprocal_().mul_(-_TO_BOUNDARY).nan_to_num_(0.0).mul_(going)
+        for value, change in (x, dx), (margin, d_margin), (dual, d_dual):
+            value.addcmul_(step, change.nan_to_num_(0.0))
+        short = 1 - step
+        unmet, centring = unmet * short, short.square().clamp_(*_CENTRING)
     steps[left], multipliers[left] = x[:, :-1], dual[:, :rows]
     return steps, multipliers
