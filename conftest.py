@@ -4,6 +4,9 @@ import pathlib
 
 import pytest
 
+# The search for docstring examples imports each file. These have none, and need Triton, which is optional.
+collect_ignore = ["tests/triton_builds.py", "torchdmimo/kernels/backends/triton/kernel.py"]
+
 
 def pytest_sessionstart(session):
     """Prepare a process that runs tests. The one that only hands them out need not load torch."""

@@ -104,3 +104,10 @@ def test_every_build_compiles_without_spills_or_tf32():
     assert len(lines) == 2 * 8
     for build in map(json.loads, lines):
         assert build["STACK"] == build["LOCAL"] == 0 and build["shared"] <= 48 * 1024 and not build["tf32"], build
+
+
+def test_the_suite_is_collected_without_triton():
+    """The README's test command does not install it."""
+    code = "import sys, pytest; sys.modules['triton'] = None; sys.exit(pytest.main(['--collect-only', '-qq']))"
+    done = subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[1], capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout
