@@ -76,9 +76,9 @@ def solve_step(hessian: Curvature, program: Program, accuracy: Tensor) -> tuple[
         on_rows, on_lower, on_upper = stiffness.split_with_sizes(kinds, -1)
         dx = hessian.solve(sides, on_rows, on_lower + pad(on_upper, (0, 1)), right)
         d_margin = constraints(dx)
-        d_dual = pull.sub_(dual).sub_(stiffness.mul_(d_margin))
+        d_dual = pull - dual - stiffness * d_margin
         worst = torch.minimum(d_margin / margin, d_dual / dual).amin(-1, keepdim=True)
-        step = worst.clamp_(max=-_TO_BOUNDARY).reciprocal_().mul_(-_TO_BOUNDARY).nan_to_num_(0.0).mul_(going)
+        step = (-_TO_BOUNDARY / worst.clamp(max=-_TO_BOUNDARY)).nan_to_num(0.0) * going
         for value, change in (x, dx), (margin, d_margin), (dual, d_dual):
             value.addcmul_(step, change.nan_to_num_(0.0))
         short = 1 - step
