@@ -93,6 +93,10 @@ def test_a_linear_module_counts_as_its_name_unless_it_was_changed(name):
     flipped = errors(lambda *call: -F.estimate_symbols(*call, name))
     assert (flipped > errors(linear())).all()
     assert all(errors(module).equal(flipped) for module in (Flipped(), hooked, hooked_before, patched))
+    with torch.nn.modules.module.register_module_forward_hook(lambda module, call, estimates: -estimates):
+        assert errors(linear()).equal(flipped)
+    with torch.nn.modules.module.register_module_forward_pre_hook(lambda module, call: (-call[0], *call[1:])):
+        assert errors(linear()).equal(flipped)
 
 
 def test_no_errors_still_gives_an_upper_bound():

@@ -125,7 +125,8 @@ class _Linear(nn.Module):
 
     def _plain_name(self) -> str | None:
         """Its name, for which a link finds the weights once, unless a subclass, a patch or a hook changes the call."""
-        changed = self._forward_hooks or self._forward_pre_hooks or "forward" in vars(self)
+        on_all = nn.modules.module._global_forward_hooks or nn.modules.module._global_forward_pre_hooks
+        changed = on_all or self._forward_hooks or self._forward_pre_hooks or "forward" in vars(self)
         return self._receiver if type(self) in (BMRC, BMMSE) and not changed else None
 
 
